@@ -1,0 +1,1 @@
+"""The command: options in, one library call, a summary out."""

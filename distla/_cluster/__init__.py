@@ -1,0 +1,1 @@
+"""Where a job runs: a local cluster, an existing one, or Slurm."""

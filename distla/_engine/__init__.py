@@ -1,0 +1,1 @@
+"""The pass: plan, graph, tree, cache, progress and checkpoint."""

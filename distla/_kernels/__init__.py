@@ -1,0 +1,1 @@
+"""NumPy and SciPy on one block. No Dask, no files."""

@@ -1,0 +1,122 @@
+"""What a pass runs on each panel of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from distla._kernels.blocks import Array, Block, double
+
+T = TypeVar("T")
+S = TypeVar("S")
+
+
+class Kernel(Generic[T]):
+    """A reduction over the rows of a matrix.
+
+    A kernel is a frozen dataclass whose fields are its small operands. It never changes a
+    panel, nor keeps a view of one. Its result is an array, a number, None, or a plain tuple
+    of those, which is what a checkpoint can store. Panels are merged in row order, except in
+    a resumed write.
+    """
+
+    #: What the progress bar calls the pass.
+    label: ClassVar[str] = "pass"
+    #: Whether sparse panels must be made dense first (a few rows at a time).
+    dense: ClassVar[bool] = False
+    #: Whether it takes a whole block at once, not cache-sized panels.
+    whole_blocks: ClassVar[bool] = False
+
+    def least_rows(self, columns: int) -> int:
+        """The height under which a panel is inefficient. The last one may be shorter still."""
+        return 1
+
+    def leaf(self, panel: Block, start: int) -> T:
+        """The result for one panel, whose first row is row ``start`` of the matrix."""
+        raise NotImplementedError
+
+    def merge(self, upper: T, lower: T) -> T:
+        """The result for two runs of rows, from theirs, which it must not change."""
+        return add(upper, lower)
+
+    def fold(self, total: T, panel: Block, start: int) -> T:
+        """Take one more panel into ``total``, which it may overwrite."""
+        return self.merge(total, self.leaf(panel, start))
+
+    def result_bytes(self, columns: int) -> int:
+        """About the size of a result. It limits how many tasks a pass is split into."""
+        return 0
+
+
+class Summing(Kernel[T]):
+    """A kernel whose results are fresh arrays and numbers that add up, in double precision."""
+
+    def fold(self, total: T, panel: Block, start: int) -> T:
+        return add(total, self.leaf(panel, start), overwrite=True)
+
+
+class Output(NamedTuple):
+    """A tall matrix that a pass writes."""
+
+    columns: int
+    dtype: np.dtype[Any]
+    #: Rows that each block gives (fewer if it has fewer); None for one a row of the input.
+    rows_per_block: int | None = None
+
+
+class Writer(Kernel[T]):
+    """A kernel that also gives rows of tall outputs for each panel."""
+
+    def outputs(self) -> tuple[Output, ...]:
+        raise NotImplementedError
+
+    def apply(self, panel: Block, start: int) -> tuple[tuple[Array, ...], T]:
+        """The rows of each output, and the result, for one panel."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Both(Kernel[tuple[T, S]]):
+    """Two reductions for the price of one read."""
+
+    first: Kernel[T]
+    second: Kernel[S]
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return f"{self.first.label}, {self.second.label}"
+
+    @property
+    def dense(self) -> bool:  # type: ignore[override]
+        return self.first.dense or self.second.dense
+
+    def least_rows(self, columns: int) -> int:
+        return max(self.first.least_rows(columns), self.second.least_rows(columns))
+
+    def leaf(self, panel: Block, start: int) -> tuple[T, S]:
+        return self.first.leaf(panel, start), self.second.leaf(panel, start)
+
+    def merge(self, upper: tuple[T, S], lower: tuple[T, S]) -> tuple[T, S]:
+        return self.first.merge(upper[0], lower[0]), self.second.merge(upper[1], lower[1])
+
+    def fold(self, total: tuple[T, S], panel: Block, start: int) -> tuple[T, S]:
+        return self.first.fold(total[0], panel, start), self.second.fold(total[1], panel, start)
+
+    def result_bytes(self, columns: int) -> int:
+        return self.first.result_bytes(columns) + self.second.result_bytes(columns)
+
+
+def add(total: Any, term: Any, overwrite: bool = False) -> Any:
+    """Add two results, entry by entry, in double precision."""
+    if total is None:
+        return None
+    if isinstance(total, tuple):
+        return tuple(add(a, b, overwrite) for a, b in zip(total, term, strict=True))
+    if not isinstance(total, np.ndarray) or total.dtype.kind not in "fc":
+        return total + term
+    dtype = double(total.dtype)
+    return np.add(
+        total, term, out=total if overwrite and total.dtype == dtype else None, dtype=dtype
+    )

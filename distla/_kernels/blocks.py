@@ -1,0 +1,90 @@
+"""The few products that kernels need, for dense, sparse and implicit blocks alike."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+#: A NumPy array, a SciPy CSR or CSC array, or an ``Implicit`` block.
+Block: TypeAlias = Any
+
+# Entries in one dot product: short enough that single-precision partial sums keep their digits.
+_DOT_LENGTH = 1 << 15
+
+
+class Implicit(ABC):
+    """A block that is dense on paper but never formed, such as a centred sparse one."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+
+    @abstractmethod
+    def __matmul__(self, W: Array) -> Array: ...
+
+    @abstractmethod
+    def __getitem__(self, rows: slice) -> Implicit: ...
+
+    @abstractmethod
+    def adjoint_times(self, Y: Array) -> Array: ...
+
+    @abstractmethod
+    def gram(self) -> Array: ...
+
+    @abstractmethod
+    def energy(self) -> float: ...
+
+    @abstractmethod
+    def toarray(self) -> Array: ...
+
+    @abstractmethod
+    def astype(self, dtype: np.dtype[Any]) -> Implicit: ...
+
+
+def adjoint(X: Array) -> Array:
+    return X.conj().T if X.dtype.kind == "c" else X.T
+
+
+def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The double-precision dtype of the same kind: long sums and small matrices are kept in it."""
+    return np.result_type(dtype, np.float64)
+
+
+def real(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.finfo(dtype).dtype
+
+
+def epsilon(dtype: np.dtype[Any]) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def dense(block: Block) -> Array:
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+def adjoint_times(block: Block, Y: Array) -> Array:
+    """``blockᴴ @ Y``, without conjugating or copying the block."""
+    if isinstance(block, Implicit):
+        return block.adjoint_times(Y)
+    if isinstance(block, np.ndarray):
+        return adjoint(adjoint(Y) @ block)
+    return (block.T @ Y.conj()).conj()
+
+
+def gram(block: Block) -> Array:
+    """``blockᴴ @ block``."""
+    if isinstance(block, Implicit):
+        return block.gram()
+    return dense(adjoint(block) @ block)
+
+
+def energy(block: Block) -> float:
+    """The squared Frobenius norm, summed in double precision."""
+    if isinstance(block, Implicit):
+        return block.energy()
+    values = (block.data if scipy.sparse.issparse(block) else block).ravel(order="K")
+    pieces = (values[i : i + _DOT_LENGTH] for i in range(0, len(values), _DOT_LENGTH))
+    return sum((float(np.vdot(piece, piece).real) for piece in pieces), 0.0)

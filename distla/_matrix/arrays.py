@@ -1,0 +1,177 @@
+"""Matrices that are Python objects: NumPy arrays, SciPy sparse arrays and Dask arrays."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse
+
+from distla._errors import InputError
+from distla._kernels.blocks import Array, Block
+from distla._matrix.base import Matrix, digest, working_dtype
+
+if TYPE_CHECKING:
+    import dask.array
+
+#: The chunks of Dask arrays that the scheduler has handed to the running task, by their keys.
+supplied_chunks: ContextVar[Mapping[Any, Any] | None] = ContextVar("supplied_chunks", default=None)
+
+_HASHED_AT_ONCE = 1 << 22  # entries; bounds the copy that a strided array needs
+
+
+class InMemory(Matrix):
+    """A two-dimensional NumPy array."""
+
+    local = cheap = True
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+        self.shape, self.dtype = array.shape, working_dtype(array.dtype)
+
+    def read(self, rows: slice, columns: slice) -> Block:
+        return np.asarray(self.array[rows, columns], dtype=self.dtype)
+
+    def fingerprint(self) -> str:
+        step = max(1, _HASHED_AT_ONCE // self.shape[1])
+        return digest(*(self.array[i : i + step] for i in range(0, self.shape[0], step)))
+
+
+class SparseInMemory(Matrix):
+    """A SciPy sparse matrix or array, in any format."""
+
+    local = cheap = True
+
+    def __init__(self, array: Any) -> None:
+        self.shape, self.dtype = array.shape, working_dtype(array.dtype)
+        self.array = compressed(array, self.dtype)
+        self.nonzeros = int(self.array.nnz)
+
+    def read(self, rows: slice, columns: slice) -> Block:
+        return self.array[rows, columns]
+
+    def along(self, axis: int) -> Matrix:
+        array = self.array.asformat(("csr", "csc")[axis])
+        return self if array is self.array else SparseInMemory(array)
+
+    def fingerprint(self) -> str:
+        return digest(str(self.shape), self.array.data, self.array.indices, self.array.indptr)
+
+
+class DaskMatrix(Matrix):
+    """A two-dimensional Dask array, of NumPy or sparse chunks.
+
+    Its graph becomes part of each pass's graph, so a chunk is computed, used and dropped.
+    """
+
+    cheap = True  # whether its chunks stay in memory is its owner's choice, made with `persist`
+
+    def __init__(self, array: dask.array.Array, nonzeros: int | None = None) -> None:
+        self.dtype = working_dtype(array.dtype)
+        if np.isnan(array.shape).any():
+            array = array.copy().compute_chunk_sizes()
+            self.spent_reads = 1
+        self.array, self.name = array, array.name
+        self.shape = (int(array.shape[0]), int(array.shape[1]))
+        self.edges = [[0, *itertools.accumulate(map(int, sizes))] for sizes in array.chunks]
+        self.grid = (max(1, int(max(array.chunks[0]))), max(1, int(max(array.chunks[1]))))
+        self.nonzeros = nonzeros
+        if nonzeros is None and _is_sparse(array._meta) and 0 not in self.shape:
+            self.nonzeros = self._estimate_nonzeros()
+
+    def _estimate_nonzeros(self) -> int:
+        """Scale up the count of one chunk: only the block plan depends on the figure."""
+        (key,) = self.keys(slice(0, 1), slice(0, 1))
+        chunk = self.array.blocks[key[1:]].compute()
+        density = compressed(chunk, self.dtype).nnz / (chunk.shape[0] * chunk.shape[1])
+        return int(density * self.shape[0] * self.shape[1]) + 1
+
+    def _overlaps(self, axis: int, span: slice) -> Iterator[tuple[int, slice]]:
+        """The chunks along an axis that hold part of ``span``, each with its part."""
+        edges = self.edges[axis]
+        first = bisect.bisect_right(edges, span.start) - 1
+        for i in range(first, bisect.bisect_left(edges, span.stop)):
+            low, high = edges[i], edges[i + 1]
+            if high > low:
+                yield i, slice(max(span.start, low) - low, min(span.stop, high) - low)
+
+    def keys(self, rows: slice, columns: slice) -> list[tuple[str, int, int]]:
+        """The Dask keys of the chunks that a rectangle needs."""
+        return [
+            (self.name, i, j)
+            for i, _ in self._overlaps(0, rows)
+            for j, _ in self._overlaps(1, columns)
+        ]
+
+    def read(self, rows: slice, columns: slice) -> Block:
+        chunks = supplied_chunks.get()
+        if chunks is None:
+            import dask
+
+            keys = self.keys(rows, columns)
+            blocks = dask.compute(*(self.array.blocks[key[1:]] for key in keys))
+            chunks = dict(zip(keys, blocks, strict=True))
+        tiles = [
+            [self._tile(chunks, i, j)[down, across] for j, across in self._overlaps(1, columns)]
+            for i, down in self._overlaps(0, rows)
+        ]
+        if len(tiles) == len(tiles[0]) == 1:
+            block = tiles[0][0]
+        else:
+            block = (
+                scipy.sparse.block_array(tiles, format="csr") if self.sparse else np.block(tiles)
+            )
+        return block.astype(self.dtype, copy=False)
+
+    def _tile(self, chunks: Mapping[Any, Any], i: int, j: int) -> Block:
+        chunk = chunks[self.name, i, j]
+        shape = tuple(edges[k + 1] - edges[k] for edges, k in zip(self.edges, (i, j), strict=True))
+        if chunk.shape != shape:
+            raise InputError(
+                f"Chunk ({i}, {j}) of the Dask array has shape {chunk.shape}, but the array "
+                f"declares {shape}. Correct its chunks, or call compute_chunk_sizes() on it."
+            )
+        if chunk.dtype.kind == "c" and self.dtype.kind != "c":
+            raise InputError(
+                "The Dask array declares a real dtype but has complex chunks. Correct its dtype."
+            )
+        if self.sparse:
+            return compressed(chunk, self.dtype)
+        if _is_sparse(chunk):
+            return compressed(chunk, self.dtype).toarray()
+        return without_mask(chunk)
+
+    def fingerprint(self) -> str:
+        return digest(self.name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "array"}
+
+
+def without_mask(array: Any) -> Array:
+    """A plain array in which masked entries are NaN, so that they are never taken for data."""
+    if np.ma.is_masked(array):
+        return array.astype(working_dtype(array.dtype)).filled(np.nan)
+    return np.asarray(array)
+
+
+def compressed(array: Any, dtype: np.dtype[Any]) -> Any:
+    """A CSR or CSC array without duplicate entries. It shares memory with one that is."""
+    if hasattr(array, "to_scipy_sparse"):
+        array = array.to_scipy_sparse()
+    by_columns = getattr(array, "format", None) == "csc"
+    if scipy.sparse.issparse(array):
+        array = array.astype(dtype, copy=False)  # first, so that summed duplicates cannot overflow
+    array = (scipy.sparse.csc_array if by_columns else scipy.sparse.csr_array)(array, dtype=dtype)
+    if not array.has_canonical_format:
+        array = array.copy()
+        array.sum_duplicates()
+    return array
+
+
+def _is_sparse(chunk: Any) -> bool:
+    return scipy.sparse.issparse(chunk) or hasattr(chunk, "to_scipy_sparse")

@@ -1,0 +1,96 @@
+"""The fast read path: uncompressed chunks in local files are mapped, not copied."""
+
+from __future__ import annotations
+
+import contextlib
+import mmap
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from distla._errors import InputError
+from distla._kernels.blocks import Array
+
+# Under this size one read call is cheaper than setting up and tearing down a mapping.
+_MAP_FROM_BYTES = 1 << 18
+# A rectangle that skips most of each stored row is read a row at a time once the rows are this
+# far apart: mapping them would bring in (and charge the worker for) all the pages between.
+_SKIP_FROM_BYTES = 1 << 14
+_MAPPED_AT_ONCE = 1 << 24
+
+
+def read_raw(
+    path: str,
+    shape: tuple[int, int],
+    dtype: np.dtype[Any],
+    rows: slice,
+    columns: slice,
+    *,
+    fortran: bool = False,
+    offset: int = 0,
+) -> Array:
+    """A rectangle of the array that fills the file ``path`` from byte ``offset`` on."""
+    if fortran:
+        return read_raw(path, shape[::-1], dtype, columns, rows, offset=offset).T
+    stride = shape[1] * dtype.itemsize
+    with open(path, "rb", buffering=0) as file:
+        # Touching a mapped page beyond the end of a file would kill the process.
+        size, expected = os.fstat(file.fileno()).st_size, offset + shape[0] * stride
+        if size != expected:
+            raise InputError(
+                f"{path} has {size:,} bytes where {expected:,} are expected: it is truncated "
+                "or corrupt. Restore it, or write the array again."
+            )
+        count, start = rows.stop - rows.start, offset + rows.start * stride
+        if columns.stop - columns.start == shape[1]:
+            return _span(file.fileno(), start, count * stride).view(dtype).reshape(count, -1)
+        block = np.empty((count, columns.stop - columns.start), dtype)
+        if stride - block.strides[0] >= _SKIP_FROM_BYTES:
+            for i, row in enumerate(block.view(np.uint8)):
+                _read_into(file.fileno(), row, start + i * stride + columns.start * dtype.itemsize)
+            return block
+        step = max(1, _MAPPED_AT_ONCE // stride)
+        for i in range(0, count, step):
+            span = _span(file.fileno(), start + i * stride, min(step, count - i) * stride)
+            block[i : i + step] = span.view(dtype).reshape(-1, shape[1])[:, columns]
+        return block
+
+
+def _span(descriptor: int, start: int, length: int) -> Array:
+    """Bytes of a file. A mapping ends when the last view of it is dropped."""
+    if length >= _MAP_FROM_BYTES:
+        skip = start % mmap.ALLOCATIONGRANULARITY
+        flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+        with contextlib.suppress(OSError):  # some file systems cannot map
+            mapped = mmap.mmap(
+                descriptor, skip + length, flags, mmap.PROT_READ, offset=start - skip
+            )
+            return np.frombuffer(mapped, np.uint8, length, skip)
+    buffer = np.empty(length, np.uint8)
+    _read_into(descriptor, buffer, start)
+    return buffer
+
+
+def _read_into(descriptor: int, buffer: Array, start: int) -> None:
+    done = 0
+    while done < len(buffer):
+        count = os.preadv(descriptor, [buffer[done:].data], start + done)
+        if count == 0:
+            raise OSError("a file became shorter while it was being read")
+        done += count
+
+
+def advise(path: str, start: int = 0, length: int = 0) -> None:
+    """Ask the system to start reading part of a file (by default all) in the background."""
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_WILLNEED)
+
+
+def overlaps(span: slice, step: int) -> Iterator[tuple[int, slice, slice]]:
+    """The cells of a regular grid that ``span`` meets: index, part of the cell, part of the span."""
+    for i in range(span.start // step, -(-span.stop // step)):
+        low, high = max(span.start, i * step), min(span.stop, (i + 1) * step)
+        yield i, slice(low - i * step, high - i * step), slice(low - span.start, high - span.start)

@@ -1,0 +1,1 @@
+"""Typed results, their Zarr store and their report."""
