@@ -1,0 +1,49 @@
+"""Copies in scratch space, of sources that are slow to read again."""
+
+from __future__ import annotations
+
+import logging
+import tempfile
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from distla._matrix.base import Matrix
+from distla._matrix.views import Wrapper
+
+
+class Staged(Wrapper):
+    """A copy that answers for its source, and keeps its ``Scratch`` folder alive."""
+
+    def __init__(
+        self,
+        base: Matrix,
+        scratch: Any,
+        fingerprint: Callable[[], str],
+        paths: list[str],
+        layout: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(base)
+        self.scratch, self.source_fingerprint = scratch, fingerprint
+        self.source_paths, self.layout = paths, dict(layout or {})
+        self.spent_reads = base.spent_reads + 1
+
+    def over(self, base: Matrix) -> Matrix:
+        view = super().over(base)
+        view.spent_reads = base.spent_reads + 1
+        return view
+
+    def fingerprint(self) -> str:
+        return self.source_fingerprint()
+
+    def paths(self) -> list[str]:
+        return list(dict.fromkeys([*self.source_paths, *self.base.paths()]))
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | self.layout | {"staged": True}
+
+
+def announce(name: str, reason: str, parent: Any) -> None:
+    """Tell the user that a copy is being made, why and where."""
+    logging.getLogger("distla").info(
+        "Staging a copy of %s in %s, since %s.", name, parent or tempfile.gettempdir(), reason
+    )

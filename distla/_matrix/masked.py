@@ -1,0 +1,128 @@
+"""A matrix without its columns that are NaN throughout, such as the land in a sea field."""
+
+from __future__ import annotations
+
+import logging
+import zlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distla._errors import InputError
+from distla._kernels.blocks import Array, Block
+from distla._matrix.base import Matrix, digest
+from distla._matrix.views import Wrapper
+
+# Entries read at once where more is read than is kept: a mask can cover nearly everything.
+_READ_AT_ONCE = 1 << 22
+
+
+class Masked(Wrapper):
+    """The columns of ``base`` where ``kept`` is true. Its axes are still those of ``base``.
+
+    The mask is a guess from one row, so every read checks the columns that it passes over.
+    """
+
+    def __init__(self, base: Matrix, kept: Array) -> None:
+        super().__init__(base)
+        self.packed = zlib.compress(np.packbits(kept).data)
+        self.shape = (base.shape[0], int(np.count_nonzero(kept)))
+        self.cheap = False
+        self.grid = self._own_grid()
+
+    def _own_grid(self) -> tuple[int, int]:
+        return self.base.grid[0], min(self.base.grid[1], self.shape[1])
+
+    @cached_property
+    def keep(self) -> Array:
+        """The positions in ``base`` of this matrix's columns, in order."""
+        bits = np.unpackbits(np.frombuffer(zlib.decompress(self.packed), np.uint8))
+        return np.flatnonzero(bits).astype(np.int64, copy=False)
+
+    def over(self, base: Matrix) -> Matrix:
+        view: Any = super().over(base)
+        view.grid = view._own_grid()
+        return view
+
+    def behind(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        # A dropped column goes with the kept one before it, so that a pass checks them all.
+        def edge(column: int) -> int:
+            if column == self.shape[1]:
+                return self.base.shape[1]
+            return int(self.keep[column]) if column else 0
+
+        return rows, slice(edge(columns.start), edge(columns.stop))
+
+    def read(self, rows: slice, columns: slice) -> Block:
+        _, span = self.behind(rows, columns)
+        height, width = rows.stop - rows.start, span.stop - span.start
+        block = np.empty((height, columns.stop - columns.start), self.dtype)
+        if height >= width:
+            pieces = [(part, span) for part in _cut(rows, width, self.base.grid[0])]
+        else:
+            pieces = [(rows, part) for part in _cut(span, height, self.base.grid[1])]
+        for down, across in pieces:
+            full = self.base.read(down, across)
+            first, last = np.searchsorted(self.keep, (across.start, across.stop))
+            kept = self.keep[first:last] - across.start
+            self._check(full, kept, down.start, across.start)
+            place = block[down.start - rows.start : down.stop - rows.start]
+            place[:, first - columns.start : last - columns.start] = full.take(kept, axis=1)
+        return block
+
+    def _check(self, full: Array, kept: Array, top: int, left: int) -> None:
+        masked = np.isnan(full).all(axis=0)
+        masked[kept] = True
+        if not masked.all():
+            j = int(np.argmin(masked))
+            i = int(np.argmin(np.isnan(full[:, j])))
+            row, column = self.base.locate(top + i, left + j)
+            raise InputError(
+                f"Column {column} is NaN in the first row but has a value in row {row} (counting "
+                "from 0). drop_nan_columns leaves out only columns that are NaN throughout: fill "
+                "in the missing values, or remove the rows or columns that have them."
+            )
+
+    def locate(self, row: int, column: int) -> tuple[int, int]:
+        return self.base.locate(row, int(self.keep[column]))
+
+    def fingerprint(self) -> str:
+        return digest(self.base.fingerprint(), "masked", zlib.decompress(self.packed))
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"dropped_columns": self.base.shape[1] - self.shape[1]}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "keep"}
+
+
+def without_nan_columns(A: Matrix) -> Matrix:
+    """``A`` without the columns that are NaN in its first row; itself if there are none."""
+    if isinstance(A, Masked) or 0 in A.shape:
+        return A
+    if A.sparse:
+        raise InputError("drop_nan_columns does not apply to a sparse matrix. Leave it out.")
+    spans = _cut(A.whole[1], 1, A.grid[1])
+    kept = np.concatenate([~np.isnan(A.read(slice(0, 1), span)[0]) for span in spans])
+    if kept.all():
+        return A
+    if not kept.any():
+        raise InputError(
+            "The first row is NaN throughout, so drop_nan_columns would leave no column. Remove "
+            "the rows that are missing, or make another dimension the rows with row_dim."
+        )
+    masked = Masked(A, kept)
+    logging.getLogger("distla").info(
+        "Leaving out %s of %s columns, which are NaN.",
+        f"{A.shape[1] - masked.shape[1]:,}",
+        f"{A.shape[1]:,}",
+    )
+    return masked
+
+
+def _cut(span: slice, breadth: int, cell: int) -> list[slice]:
+    """Parts of a span with about ``_READ_AT_ONCE`` entries, cut only between stored cells."""
+    step = max(1, _READ_AT_ONCE // max(1, breadth) // cell) * cell
+    starts = range(span.start // step * step, span.stop, step)
+    return [slice(max(start, span.start), min(start + step, span.stop)) for start in starts]
