@@ -1,0 +1,45 @@
+"""Starting worker processes fast: one server imports the libraries, and workers fork from it."""
+
+import multiprocessing.forkserver
+import os
+import sys
+
+from distla._units import MB
+
+_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    # glibc then reuses panel-sized temporaries, and gives block-sized ones back at once.
+    # Dask's own setting has every array over 128 kB mapped and faulted in anew.
+    "MALLOC_MMAP_THRESHOLD_": str(8 * MB),
+    "MALLOC_TRIM_THRESHOLD_": str(16 * MB),
+    "PYTHONHASHSEED": "6640",  # as Dask sets it: workers must agree on hashes
+    "PYTHONSAFEPATH": "1",  # a random.py in the current folder is not a library
+    # The tracker removes a killed job's semaphores, and need not say so.
+    "PYTHONWARNINGS": "ignore:resource_tracker",
+}
+
+
+def start_server() -> str:
+    """Start the fork server without waiting for it; return the start method for Dask to use.
+
+    Call this before importing ``distributed``, so that both processes import at the same time.
+    """
+    # Every child imports the main script again, which is quick if the server has its imports.
+    script = [name for name in ("distla._cli.main",) if name in sys.modules]
+    multiprocessing.forkserver.set_forkserver_preload([*script, "distla._cluster.preload"])
+    before = {name: os.environ.get(name) for name in _ENVIRONMENT}
+    os.environ.update(_ENVIRONMENT)
+    try:
+        multiprocessing.forkserver.ensure_running()
+    except OSError:  # its socket's path, under TMPDIR, may be too long
+        return "spawn"
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
+    return "forkserver"

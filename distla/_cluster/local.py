@@ -1,0 +1,58 @@
+"""Worker processes on this machine, reachable over loopback only."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from distla._cluster.forking import start_server
+from distla._cluster.settings import LOOPBACK, configured
+from distla._cluster.sizing import Shape
+from distla._errors import RunError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_START_SECONDS, _STOP_SECONDS = 120.0, 5.0
+
+
+@contextlib.contextmanager
+def local_cluster(shape: Shape, dashboard: str | None, timeout: float | None) -> Iterator[Client]:
+    start_method = start_server()
+
+    from distributed import Security
+
+    from distla._cluster.nanny import BriskNanny, nanny_options
+    from distla._cluster.scheduler import client_of, scheduler_at
+    from distla._matrix.scratch import Scratch
+
+    scratch, security = Scratch(), Security()
+    nannies: list[BriskNanny] = []
+
+    async def start(address: str) -> None:
+        options: dict[str, Any] = nanny_options(shape, scratch.path)
+        for name in range(shape.workers):
+            nannies.append(BriskNanny(address, name=name, host=LOOPBACK, **options))
+        await asyncio.gather(*(nanny.start() for nanny in nannies))
+
+    async def stop() -> None:
+        await asyncio.gather(*(nanny.close() for nanny in nannies), return_exceptions=True)
+
+    with (
+        configured(dashboard, start_method),
+        scheduler_at(LOOPBACK, dashboard, security) as cluster,
+    ):
+        try:
+            seconds = timeout or _START_SECONDS
+            try:
+                cluster.sync(start, cluster.scheduler_address, callback_timeout=seconds)
+            except (OSError, RuntimeError) as error:
+                why = str(error.__cause__ or error) or f"not ready after {seconds:g} s"
+                raise RunError(f"The local workers did not start: {why}") from error
+            with client_of(cluster) as client:
+                yield client
+        finally:
+            with contextlib.suppress(Exception):
+                cluster.sync(stop, callback_timeout=_STOP_SECONDS)

@@ -1,0 +1,116 @@
+"""The program that Slurm runs on each node: it starts that node's workers, and ends with them."""
+
+import asyncio
+import contextlib
+import json
+import os
+import shutil
+import signal
+import socket
+import sys
+import threading
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from distla._cluster.credentials import security_in, write_private
+from distla._cluster.forking import start_server
+from distla._cluster.settings import configured, own_address
+from distla._cluster.sizing import Shape
+from distla._errors import InputError
+
+_ORDERS = "orders.json"
+#: How long a worker tries to reach the scheduler.
+_CONTACT_SECONDS = 120
+#: A node that was cut off may never finish saying goodbye.
+_FAREWELL_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What the nodes are to do. It travels beside the credentials, not on a command line."""
+
+    scheduler: str
+    nodes: list[Shape]  # by SLURM_NODEID
+    interface: str | None = None
+    scratch: str | None = None
+    tethered: bool = False  # the end of standard input is the end of the job
+
+    def write(self, folder: Path) -> None:
+        write_private(folder / _ORDERS, json.dumps(asdict(self)).encode())
+
+
+def node_command(folder: Path, python: str = sys.executable) -> list[str]:
+    return [python, "-P", "-m", "distla._cluster.node", str(folder)]
+
+
+def main(folder: Path, name: str | None = None) -> None:
+    node = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+    try:
+        orders = Orders(**json.loads((folder / _ORDERS).read_text()))
+    except OSError as error:
+        sys.exit(
+            f"{node} cannot read the job's credentials in {folder}: {error.strerror}. "
+            "Run from a folder that all nodes see."
+        )
+    try:
+        with configured(start_method=start_server()):
+            asyncio.run(_serve(orders, folder, name or node))
+    except InputError as error:
+        sys.exit(str(error))
+    except (OSError, RuntimeError) as error:
+        sys.exit(
+            f"Workers on {node} could not join {orders.scheduler}: {error.__cause__ or error}. "
+            "If the nodes share another network, name its interface (--interface)."
+        )
+
+
+async def _serve(orders: Orders, folder: Path, name: str) -> None:
+    from distributed.comm import get_address_host
+
+    from distla._cluster.nanny import BriskNanny, nanny_options
+    from distla._matrix.scratch import Scratch
+
+    loop, ended = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_signal_handler(signal.SIGTERM, ended.set)
+
+    def follow_tether() -> None:
+        while os.read(0, 1):
+            pass
+        shutil.rmtree(folder, ignore_errors=True)  # a command that was killed could not
+        loop.call_soon_threadsafe(ended.set)
+
+    if orders.tethered:
+        threading.Thread(target=follow_tether, daemon=True).start()
+
+    shape = Shape(*orders.nodes[int(os.environ.get("SLURM_NODEID", 0))])
+    # Expanded here, since a site's scratch variable has its value only on the node.
+    parent = os.path.expandvars(orders.scratch) if orders.scratch else None
+    scratch = Scratch(parent or os.environ.get("SLURM_TMPDIR"))
+    nannies = [
+        BriskNanny(
+            orders.scheduler,
+            name=f"{name}-{index}" if shape.workers > 1 else name,
+            host=own_address(orders.interface, get_address_host(orders.scheduler)),
+            security=security_in(folder),
+            death_timeout=_CONTACT_SECONDS,
+            **nanny_options(shape, scratch.path),
+        )
+        for index in range(shape.workers)
+    ]
+
+    async def work() -> None:
+        await asyncio.gather(*(nanny.start() for nanny in nannies))
+        await asyncio.gather(*(nanny.finished() for nanny in nannies))
+
+    working = asyncio.create_task(work())
+    working.add_done_callback(lambda _: ended.set())
+    await ended.wait()
+    failure = working.exception() if working.done() else None
+    with contextlib.suppress(Exception):
+        await asyncio.wait_for(asyncio.gather(*(n.close() for n in nannies)), _FAREWELL_SECONDS)
+    if failure:
+        raise failure
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), *sys.argv[2:])

@@ -1,0 +1,74 @@
+"""The scheduler of a cluster that distla starts. It lives in this process."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
+
+from distla._cluster.settings import scheduler_options
+from distla._errors import RunError
+
+logger = logging.getLogger("distla")
+_POLL_SECONDS, _CLOSE_SECONDS = 0.01, 3
+
+
+class _Losses(SchedulerPlugin):
+    """Tells the user of each lost worker, in one line."""
+
+    def __init__(self) -> None:
+        self.expected = False
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **details: Any) -> None:
+        if not self.expected:
+            logger.warning("Lost the worker at %s. Its work will be done again.", worker)
+
+
+@contextlib.contextmanager
+def scheduler_at(host: str, dashboard: str | None, security: Security) -> Iterator[SpecCluster]:
+    options = scheduler_options(host, dashboard) | {
+        "security": security,
+        "protocol": "tls" if security.require_encryption else "tcp",
+    }
+    try:
+        cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
+    except (OSError, RuntimeError) as error:
+        raise RunError(f"Cannot start a scheduler on {host}: {error}") from error
+    with closing(cluster):
+        yield cluster
+
+
+@contextlib.contextmanager
+def client_of(cluster: SpecCluster) -> Iterator[Client]:
+    losses = _Losses()
+    cluster.scheduler.add_plugin(losses)
+    if cluster.scheduler_spec["options"]["dashboard"]:
+        server = cluster.scheduler.http_server
+        logger.warning("The dashboard is at http://%s:%s/status", server.address, server.port)
+    with closing(client := Client(cluster)):
+        try:
+            yield client
+        finally:
+            losses.expected = True
+
+
+@contextlib.contextmanager
+def closing(thing: Client | SpecCluster) -> Iterator[None]:
+    """Close it within seconds. A failure to say goodbye must not hide how the job ended."""
+    try:
+        yield
+    finally:
+        with contextlib.suppress(Exception):
+            thing.close(timeout=_CLOSE_SECONDS)
+
+
+def wait_for_workers(
+    cluster: SpecCluster, count: int, seconds: float, hopeless: Callable[[], bool] = bool
+) -> int:
+    """Wait until ``count`` workers are there, time is up or hope is gone. Return how many are."""
+    deadline = time.monotonic() + seconds
+    while len(cluster.scheduler.workers) < count and time.monotonic() < deadline and not hopeless():
+        time.sleep(_POLL_SECONDS)
+    return len(cluster.scheduler.workers)

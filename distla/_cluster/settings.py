@@ -1,0 +1,89 @@
+"""Dask's settings on the clusters that distla starts."""
+
+import contextlib
+import logging
+import re
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+from distla._errors import InputError
+
+LOOPBACK = "127.0.0.1"
+#: Dask always opens an HTTP port. This keeps it off the network; ``configured`` empties it.
+PRIVATE_HTTP = f"{LOOPBACK}:0"
+
+_SETTINGS = {
+    # The kernel drops a connection to a host that is silent this long, and with it the host's
+    # workers. A busy worker is safe from that, since its kernel answers for it.
+    "distributed.comm.timeouts.tcp": "15s",
+    "distributed.comm.timeouts.connect": "15s",
+    # This catches a hung process. Heartbeats pause while LAPACK holds the GIL, so it is longer.
+    "distributed.scheduler.worker-ttl": "120s",
+    # A lost node takes several workers, and each loss counts against the tasks that it had.
+    "distributed.scheduler.allowed-failures": 5,
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    # Dask would set these in this process too; the fork server has them already.
+    "distributed.nanny.pre-spawn-environ": {},
+}
+
+
+@contextlib.contextmanager
+def configured(dashboard: str | None = None, start_method: str = "spawn") -> Iterator[None]:
+    import dask
+
+    settings = _SETTINGS | {"distributed.worker.multiprocessing-method": start_method}
+    with quiet():
+        if dashboard is None:
+            settings["distributed.scheduler.http.routes"] = []
+        with dask.config.set(settings):
+            yield
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Silence Dask's logs, which tell of every closed connection with a traceback."""
+    import distributed  # noqa: F401  (importing it sets the levels)
+
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
+    loggers += [logging.getLogger(name) for name in ("distributed.client", "tornado.application")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def scheduler_options(host: str, dashboard: str | None) -> dict[str, Any]:
+    """A scheduler on a free port of ``host``. Its dashboard is on loopback unless told."""
+    address = PRIVATE_HTTP
+    if dashboard is not None:
+        match = re.fullmatch(r"(?:([\w.-]*):)?(\d{1,5})", dashboard)
+        if not match or int(match[2]) >= 2**16:
+            raise InputError(f"dashboard cannot be {dashboard!r}: write 8787 or HOST:8787.")
+        address = f"{match[1] or LOOPBACK}:{match[2]}"
+    return {"host": host, "port": 0, "dashboard": bool(dashboard), "dashboard_address": address}
+
+
+def own_address(interface: str | None, peer: str) -> str:
+    """This host's address on ``interface``, or else the one from which it reaches ``peer``."""
+    if interface is not None:
+        from distributed.utils import get_ip_interface
+
+        try:
+            return get_ip_interface(interface)
+        except ValueError as error:
+            raise InputError(f"On {socket.gethostname()}, {error}.") from None
+    try:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            probe.connect((peer, 1))  # this only looks up the route: nothing is sent
+            return str(probe.getsockname()[0])
+    except OSError as error:
+        raise InputError(
+            f"{socket.gethostname()} has no route to {peer} ({error.strerror}). "
+            "Name the network interface between the nodes (--interface)."
+        ) from None

@@ -1,0 +1,101 @@
+"""How many workers a machine or a Slurm allocation gets, and how much memory each."""
+
+import os
+import re
+from typing import NamedTuple
+
+from distla._errors import InputError
+from distla._units import MB, format_bytes, parse_bytes
+
+#: Python with NumPy, SciPy and Dask loaded takes most of this; Dask would kill a smaller worker.
+LEAST_WORKER = 200 * MB
+#: Where Slurm gives a core less memory than this, cores share a worker as its threads.
+_SNUG_WORKER = 400 * MB
+#: The processes that watch over one node's workers.
+_SUPERVISOR = 150 * MB
+#: The scheduler and the command take this part of the first node, and no less than this.
+_CLIENT_PART, _LEAST_CLIENT = 0.1, 300 * MB
+#: The part of a machine's memory that local workers share by default.
+_LOCAL_PART = 0.8
+MIB = 2**20
+
+
+class Shape(NamedTuple):
+    workers: int
+    threads: int  # in each worker
+    memory: int  # of each worker
+
+
+def local_shape(workers: int | None, threads: int | None, memory: str | None) -> Shape:
+    from dask.system import CPU_COUNT
+
+    threads = threads or 1
+    workers = workers or max(1, CPU_COUNT // threads)
+    if memory is not None:
+        each = parse_bytes(memory)
+        if each < LEAST_WORKER:
+            raise InputError(
+                f"memory is {format_bytes(each)}, and a worker needs at least "
+                f"{format_bytes(LEAST_WORKER)}. Write it with a unit, like 2GB."
+            )
+        return Shape(workers, threads, each)
+    total = _machine_memory()
+    if cpus := os.environ.get("SLURM_CPUS_ON_NODE"):
+        total = min(total, _granted_memory(int(cpus)))
+    each = int(_LOCAL_PART * total) // workers
+    if each < LEAST_WORKER:
+        raise InputError(
+            f"{workers} workers do not fit in {format_bytes(total)} of memory: each needs at "
+            f"least {format_bytes(LEAST_WORKER)}. Ask for fewer (--workers)."
+        )
+    return Shape(workers, threads, each)
+
+
+def allocated_nodes(threads: int | None) -> list[Shape]:
+    """The workers on each node of the Slurm allocation that this process is in."""
+    nodes = []
+    for index, cpus in enumerate(_cpus_by_node()):
+        granted = _granted_memory(cpus)
+        client = max(_LEAST_CLIENT, int(_CLIENT_PART * granted)) if index == 0 else 0
+        room = granted - _SUPERVISOR - client
+        workers = max(1, cpus // threads if threads else min(cpus, room // _SNUG_WORKER))
+        if room // workers < LEAST_WORKER:
+            needed = granted - room + workers * _SNUG_WORKER
+            raise InputError(
+                f"Slurm gave this job {format_bytes(granted)} on a node, too little for "
+                f"{workers} worker(s). Ask for at least --mem={-(-needed // MIB)}M."
+            )
+        nodes.append(Shape(workers, min(threads or cpus, cpus // workers), room // workers))
+    return nodes
+
+
+def _cpus_by_node() -> list[int]:
+    """Slurm writes three nodes with 4, 4 and 2 CPUs as ``4(x2),2``."""
+    text = os.environ.get("SLURM_JOB_CPUS_PER_NODE")
+    if text is None:
+        raise InputError(
+            "This process is not in a Slurm allocation (SLURM_JOB_CPUS_PER_NODE is not set). "
+            "Run it from an sbatch script or under salloc."
+        )
+    cpus: list[int] = []
+    for part in text.split(","):
+        if not (match := re.fullmatch(r"([1-9]\d*)(?:\(x([1-9]\d{0,5})\))?", part)):
+            raise InputError(f"Cannot read SLURM_JOB_CPUS_PER_NODE={text!r}.")
+        cpus += [int(match[1])] * int(match[2] or 1)
+    return cpus
+
+
+def _granted_memory(cpus: int) -> int:
+    """A node's memory by Slurm's variables, since Dask may miss the job's cgroup."""
+    if per_node := int(os.environ.get("SLURM_MEM_PER_NODE") or 0):
+        return per_node * MIB
+    if per_cpu := int(os.environ.get("SLURM_MEM_PER_CPU") or 0):
+        return per_cpu * MIB * cpus
+    # Slurm does not ration memory here, or --mem=0 asked for all: take the cores' share of it.
+    return int(_machine_memory() * min(1, cpus / (os.cpu_count() or 1)))
+
+
+def _machine_memory() -> int:
+    from distla._engine.resources import Resources
+
+    return 2 * Resources.of_this_process().memory  # which is half of what there is
