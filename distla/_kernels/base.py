@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from distla._kernels.blocks import Array, Block, double
+from distla._kernels.blocks import Array, Block, dense, double
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -28,6 +28,8 @@ class Kernel(Generic[T]):
     dense: ClassVar[bool] = False
     #: Whether it takes a whole block at once, not cache-sized panels.
     whole_blocks: ClassVar[bool] = False
+    #: Whether it squares nothing, so that entries near 1e200 or 1e-200 need no change of units.
+    any_scale: ClassVar[bool] = False
 
     def least_rows(self, columns: int) -> int:
         """The height under which a panel is inefficient. The last one may be shorter still."""
@@ -44,6 +46,10 @@ class Kernel(Generic[T]):
     def fold(self, total: T, panel: Block, start: int) -> T:
         """Take one more panel into ``total``, which it may overwrite."""
         return self.merge(total, self.leaf(panel, start))
+
+    def finish(self, total: T) -> T:
+        """What the pass returns, from the result for all rows."""
+        return total
 
     def result_bytes(self, columns: int) -> int:
         """About the size of a result. It limits how many tasks a pass is split into."""
@@ -67,7 +73,7 @@ class Output(NamedTuple):
 
 
 class Writer(Kernel[T]):
-    """A kernel that also gives rows of tall outputs for each panel."""
+    """A kernel that also gives rows of tall outputs. In a mere reduction they are dropped."""
 
     def outputs(self) -> tuple[Output, ...]:
         raise NotImplementedError
@@ -75,6 +81,9 @@ class Writer(Kernel[T]):
     def apply(self, panel: Block, start: int) -> tuple[tuple[Array, ...], T]:
         """The rows of each output, and the result, for one panel."""
         raise NotImplementedError
+
+    def leaf(self, panel: Block, start: int) -> T:
+        return self.apply(panel, start)[1]
 
 
 @dataclass(frozen=True)
@@ -104,8 +113,50 @@ class Both(Kernel[tuple[T, S]]):
     def fold(self, total: tuple[T, S], panel: Block, start: int) -> tuple[T, S]:
         return self.first.fold(total[0], panel, start), self.second.fold(total[1], panel, start)
 
+    def finish(self, total: tuple[T, S]) -> tuple[T, S]:
+        return self.first.finish(total[0]), self.second.finish(total[1])
+
     def result_bytes(self, columns: int) -> int:
         return self.first.result_bytes(columns) + self.second.result_bytes(columns)
+
+
+@dataclass(frozen=True)
+class Copy(Writer[None]):
+    """Write the matrix as it is."""
+
+    columns: int
+    dtype: np.dtype[Any]
+    label = "write"
+    dense = True
+
+    def outputs(self) -> tuple[Output, ...]:
+        return (Output(self.columns, self.dtype),)
+
+    def apply(self, panel: Block, start: int) -> tuple[tuple[Array, ...], None]:
+        return (panel,), None
+
+
+@dataclass(frozen=True)
+class TakeRows(Kernel[tuple[Array, Array]]):
+    """Those of the ascending ``indices`` that were met, and their rows."""
+
+    indices: Array
+    label = "pick rows"
+    any_scale = True
+
+    def leaf(self, panel: Block, start: int) -> tuple[Array, Array]:
+        low, high = np.searchsorted(self.indices, (start, start + panel.shape[0]))
+        found = self.indices[low:high]
+        rows = [dense(panel[i : i + 1]) for i in found - start]
+        return found, np.vstack([np.empty((0, panel.shape[1]), panel.dtype), *rows])
+
+    def merge(self, upper: tuple[Array, Array], lower: tuple[Array, Array]) -> tuple[Array, Array]:
+        if not len(lower[0]):
+            return upper
+        return np.concatenate([upper[0], lower[0]]), np.vstack([upper[1], lower[1]])
+
+    def result_bytes(self, columns: int) -> int:
+        return 8 * len(self.indices) * columns
 
 
 def add(total: Any, term: Any, overwrite: bool = False) -> Any:

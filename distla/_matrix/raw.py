@@ -31,14 +31,14 @@ def read_raw(
     fortran: bool = False,
     offset: int = 0,
 ) -> Array:
-    """A rectangle of the array that fills the file ``path`` from byte ``offset`` on."""
+    """A rectangle of the array that starts at byte ``offset`` of the file ``path``."""
     if fortran:
         return read_raw(path, shape[::-1], dtype, columns, rows, offset=offset).T
     stride = shape[1] * dtype.itemsize
     with open(path, "rb", buffering=0) as file:
         # Touching a mapped page beyond the end of a file would kill the process.
         size, expected = os.fstat(file.fileno()).st_size, offset + shape[0] * stride
-        if size != expected:
+        if size < expected:
             raise InputError(
                 f"{path} has {size:,} bytes where {expected:,} are expected: it is truncated "
                 "or corrupt. Restore it, or write the array again."

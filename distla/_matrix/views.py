@@ -108,6 +108,9 @@ class View(Wrapper):
     take the view of ``base.T`` instead.
     """
 
+    #: Whether it makes sparse panels dense, so that they must be kept short.
+    densifies = False
+
     def transform(self, panel: Block, start: int) -> Block:
         """The rows of this matrix that start at row ``start``, from those rows of ``base``."""
         raise NotImplementedError

@@ -1,0 +1,49 @@
+"""The cost model behind ``method="auto"``, in flops at the speed of a matrix product.
+
+It leaves out the number of workers, so that a job resumes by the same route on any cluster.
+"""
+
+from __future__ import annotations
+
+from distla._algorithms.spectrum import Precision
+from distla._kernels.blocks import double
+from distla._matrix.base import Matrix
+
+# A core multiplies at about 40 GFlop/s, and reads a disk at a little over 1 GB/s.
+_FLOPS_PER_BYTE = 30.0
+# How much slower than a matrix product a flop is: in Householder QR, in a sparse-dense product,
+# and in a sparse-sparse one.
+_HOUSEHOLDER, _SPARSE, _SPARSE_GRAM = 2.5, 15.0, 200.0
+# The eigenpairs, and the SVD, of an n×n matrix take this many n³.
+_EIGH, _SVD = 12.0, 40.0
+# Copies of an n×n matrix that a task holds in a pass, and that LAPACK needs afterwards.
+_SQUARES_HELD = 8
+
+
+def read(A: Matrix) -> float:
+    return _FLOPS_PER_BYTE * A.nbytes
+
+
+def direct(A: Matrix, precision: Precision) -> float:
+    m, n = A.shape
+    if precision.stable:
+        return read(A) + _HOUSEHOLDER * 2 * m * n**2 + _SVD * n**3
+    gram = m * n**2 if A.nonzeros is None else _SPARSE_GRAM * A.nonzeros**2 / m
+    return read(A) + gram + _EIGH * n**3
+
+
+def direct_fits(A: Matrix, room: int) -> bool:
+    return _SQUARES_HELD * A.shape[1] ** 2 * double(A.dtype).itemsize <= room
+
+
+def krylov(A: Matrix, precision: Precision, known: int, block: int, passes: int) -> float:
+    """The cost of adding ``passes`` blocks to a basis of ``known`` columns."""
+    (m, n), total = A.shape, 0.0
+    for step in range(1, passes + 1):
+        width = min(n, known + step * block)
+        if precision.stable:
+            total += 6 * m * n * width + _HOUSEHOLDER * 4 * m * width**2 + _SVD * n * width**2
+        else:
+            entries = m * n if A.nonzeros is None else _SPARSE * A.nonzeros
+            total += 4 * entries * block + _EIGH * n * width**2
+    return total + passes * read(A)

@@ -1,0 +1,130 @@
+"""The ways to grow a basis. Each runs until the judge is satisfied, and says whether it was."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from distla._algorithms.basis import Basis
+from distla._algorithms.judge import Judge
+from distla._kernels.blas import householder_qr
+
+# Power steps after which an iteration gives up on values that are still moving.
+_MOST_KRYLOV_STEPS, _MOST_SUBSPACE_STEPS = 15, 40
+_QB_BLOCK, _QB_STEPS, _ADAPTIVE_BLOCK, _ADAPTIVE_STEPS = 32, 2, 32, 2
+# Blocks beyond the rank after which the blocked methods give up likewise.
+_SPARE_BLOCKS = 4
+
+
+@dataclass(frozen=True)
+class Knobs:
+    oversampling: int | None = None
+    power_iterations: int | None = None
+    block_size: int | None = None
+    sketch: str = "gaussian"
+
+
+class Abandoned(Exception):
+    """Another route has turned out cheaper than going on."""
+
+
+#: Told the width of the next block, before each pass but the first. It may raise ``Abandoned``.
+Watch = Callable[[int], None]
+
+
+def block_krylov(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch) -> None:
+    """Keep every block of [Ω, AᴴAΩ, (AᴴA)²Ω, …] (Musco and Musco, 2015). One pass a block."""
+    _iterate(basis, basis.extend, judge, knobs, watch, _MOST_KRYLOV_STEPS)
+
+
+def subspace_iteration(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch) -> None:
+    """Keep only the last block, orthonormalized (Halko, Martinsson and Tropp, algorithm 4.4)."""
+    _iterate(basis, basis.restart, judge, knobs, watch, _MOST_SUBSPACE_STEPS)
+
+
+def _iterate(
+    basis: Basis,
+    advance: Callable[[np.ndarray], None],
+    judge: Judge,
+    knobs: Knobs,
+    watch: Watch,
+    most_steps: int,
+) -> None:
+    """Unlike the papers, this adds fresh random columns to a block while the target is unmet."""
+    width, steps = knobs.block_size or judge.first_width(), 0
+    advance(basis.draw(width))
+    while True:
+        if judge.review():
+            if knobs.power_iterations is None:
+                enough = judge.is_converged() or (judge.rank is not None and steps >= most_steps)
+            else:
+                enough = judge.is_exhausted or (judge.rank and steps >= knobs.power_iterations)
+            if enough and judge.is_certified():
+                return
+            if enough or not knobs.block_size or (judge.rank is None and advance == basis.restart):
+                width = judge.next_width(width, stuck=bool(enough))
+        watch(width)
+        following = basis.following[:, :width]
+        advance(np.hstack([following, basis.draw(width - following.shape[1])]))
+        steps += 1
+
+
+def blocked_qb(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch) -> None:
+    """Blocked randQB (Martinsson and Voronin, 2016): sample the residual, a block at a time.
+
+    The residual is applied, never stored, and each block is orthogonalized against all before.
+    """
+    steps = _QB_STEPS if knobs.power_iterations is None else knobs.power_iterations
+    width = knobs.block_size or _QB_BLOCK
+    while True:
+        Z = basis.draw(min(width, judge.columns_left()))
+        for _ in range(steps):
+            Z = householder_qr(basis.residual_step(Z))[0]
+        basis.extend(Z)
+        if _review(basis, judge, knobs) and judge.is_certified():
+            return
+
+
+def adaptive_range_finder(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch) -> None:
+    """Halko, Martinsson and Tropp's algorithm 4.2, with probes drawn in doubling batches.
+
+    A batch bounds the residual's spectral norm; if the bound is too large, it joins the basis.
+    In the Frobenius norm the error is known exactly, and the bound is not needed.
+    """
+    steps = _ADAPTIVE_STEPS if knobs.power_iterations is None else knobs.power_iterations
+    is_candidate = False
+    while True:
+        width = knobs.block_size or max(_ADAPTIVE_BLOCK, basis.width)
+        probes = judge.probes(width)
+        for _ in range(max(steps, is_candidate)):
+            bound = probes.tighten()
+            if is_candidate:
+                judge.accept(bound)
+                if judge.is_certified(may_probe=False):
+                    return
+        basis.extend(probes.latest[:, : judge.columns_left()])
+        is_candidate = _review(basis, judge, knobs)
+        if is_candidate and judge.is_certified(may_probe=False):
+            return
+
+
+def _review(basis: Basis, judge: Judge, knobs: Knobs) -> bool:
+    """Whether the basis is wide enough for the target, going over it again if it was too coarse."""
+    while not judge.review():
+        basis.extend(basis.draw(0))
+    if judge.is_exhausted or judge.rank is None or judge.rank != judge.target.rank:
+        return judge.is_exhausted or judge.rank is not None
+    least = judge.oversampled(judge.rank)
+    if knobs.power_iterations is None and not judge.is_converged():
+        return basis.width >= least + _SPARE_BLOCKS * _QB_BLOCK
+    return basis.width >= least
+
+
+ITERATIONS = {
+    "krylov": block_krylov,
+    "subspace": subspace_iteration,
+    "blocked": blocked_qb,
+    "adaptive": adaptive_range_finder,
+}

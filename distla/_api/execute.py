@@ -1,0 +1,203 @@
+"""The driver: from a checked call to a result, the same way for every operation."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from distla._algorithms.job import Job
+from distla._api.planning import Plan, plan_route
+from distla._engine.access import check_seen
+from distla._engine.backend import Backend, backend_for
+from distla._engine.folder import Folder
+from distla._engine.progress import listener
+from distla._engine.resources import Resources, check_memory
+from distla._engine.run import Run
+from distla._engine.survey import OutOfRange
+from distla._errors import AccuracyWarning, InputError, RunError, warn
+from distla._matrix.base import Matrix
+from distla._matrix.scratch import check_room
+from distla._results.base import Outcome
+from distla._results.destination import Destination
+from distla._results.lazy import as_array
+from distla._results.report import Report, jsonable
+from distla._results.store import load
+from distla._version import __version__
+
+
+@dataclass
+class Call:
+    """One call of an operation, its arguments checked."""
+
+    operation: str
+    source: Any
+    job: Job[Any]
+    #: The options that were given and that decide the result.
+    options: dict[str, Any]
+    reading: dict[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    out: Any = None
+    overwrite: bool = False
+    cache: bool = True
+    progress: Any = None
+    client: Any = None
+
+    @property
+    def scratch(self) -> Any:
+        """By default beside ``out``, since all workers must see that anyway."""
+        if self.reading.get("scratch") is None and self.out is not None:
+            out = Folder.at(self.out)
+            parent = Path(out.url).parent
+            return parent if out.is_local and os.access(parent, os.W_OK) else None
+        return self.reading.get("scratch")
+
+    @cached_property
+    def inputs(self) -> list[Matrix]:
+        """The matrix, and any others that the job reads."""
+        reading: Any = self.reading | {"scratch": self.scratch}
+        return self.job.open(self.source, reading)
+
+    @property
+    def paths(self) -> list[str]:
+        return [path for matrix in self.inputs for path in matrix.paths()]
+
+    def check(self) -> Destination | None:
+        """Refuse what can be refused without a cluster and without a pass."""
+        self.job.route(self.inputs[0], Resources.of_this_process().room)
+        return None if self.out is None else Destination(self.out, self.overwrite, self.paths)
+
+
+def make_plan(call: Call, resources: Resources | None = None) -> Plan:
+    A, resources = call.inputs[0], resources or backend_for(call.client).resources
+    return plan_route(A, call.job.route(A, resources.room), resources, resources.room, call.cache)
+
+
+def execute(call: Call) -> Any:
+    started = time.perf_counter()
+    with _storage_errors(call):
+        destination, backend = call.check(), backend_for(call.client)
+        check_seen(backend, call.paths)
+        settings = {"seed": secrets.randbits(31) if call.seed is None else call.seed}
+        settings["room"] = backend.resources.room
+
+        if destination is None:
+            outcome, report = _solve(call, backend, settings, None, started)
+            arrays = {name: as_array(factor) for name, factor in outcome.factors.items()}
+            result = outcome.result(**arrays, report=report)
+        else:
+            result = _execute_stored(call, backend, destination, settings, started)
+    for message in result.report.warnings:
+        warn(message, AccuracyWarning)
+    return result
+
+
+def _execute_stored(
+    call: Call,
+    backend: Backend,
+    destination: Destination,
+    settings: dict[str, Any],
+    started: float,
+) -> Any:
+    A, fingerprints = call.inputs[0], [matrix.fingerprint() for matrix in call.inputs]
+    job = {"operation": call.operation, "options": jsonable(call.options), "shape": list(A.shape)}
+    job |= {"dtype": str(A.dtype), "fingerprints": fingerprints}
+    settings = destination.open(job, call.seed, settings)
+    discard = False
+    try:
+        if not destination.is_finished:
+            route = call.job.route(A, settings["room"])
+            if destination.folder.is_local:
+                check_seen(backend, [destination.journal.folder.url])
+                if not destination.is_resumed:
+                    cure = "Free some space, or choose another out."
+                    check_room(Path(destination.folder.url), route.least_disk, "disk", cure)
+            outcome, report = _solve(call, backend, settings, destination, started)
+            stored = zip(call.inputs, fingerprints, strict=True)
+            if any(matrix.paths() and matrix.fingerprint() != before for matrix, before in stored):
+                raise InputError("The input changed while it was being read. Run the job again.")
+            destination.commit(outcome, report)
+        discard = True
+    except InputError:
+        discard = not destination.is_resumed  # what an earlier attempt saved is never lost
+        raise
+    finally:
+        destination.close(discard)
+    return load(destination.folder.url)
+
+
+def _solve(
+    call: Call,
+    backend: Backend,
+    settings: dict[str, Any],
+    destination: Destination | None,
+    started: float,
+) -> tuple[Outcome, Report]:
+    A = call.inputs[0]
+    route = call.job.route(A, settings["room"])
+    planned = plan_route(A, route, backend.resources, settings["room"], call.cache)
+    if not route.is_estimate:
+        check_memory(planned.memory - planned.cache, backend.resources)
+    with (
+        listener(call.progress) as show,
+        Run(
+            A,
+            backend,
+            seed=settings["seed"],
+            room=settings["room"],
+            cache=planned.cache,
+            scratch=call.scratch,
+            journal=destination and destination.journal,
+            listener=show,
+        ) as run,
+    ):
+        try:
+            outcome = call.job.solve(A, run, route)
+        except OutOfRange as units:
+            outcome = call.job.solve(run.rescale(A, units.exponent), run, route)
+    has_path = isinstance(call.source, str | os.PathLike)
+    return outcome, Report(
+        operation=call.operation,
+        method=outcome.method,
+        rank=int(outcome.rank),
+        seed=run.seed,
+        passes=run.passes,
+        error=None if outcome.error is None else float(outcome.error),
+        error_kind=outcome.error_kind,
+        norm=outcome.norm,
+        shape=A.shape,
+        dtype=str(A.dtype),
+        reads=round(run.reads, 3),
+        resumed_passes=sum(entry["resumed"] and entry["input"] for entry in run.history),
+        seconds=time.perf_counter() - started,
+        workers=backend.resources.workers,
+        hosts=sorted(run.hosts),
+        input=os.fspath(call.source) if has_path else None,
+        options=jsonable(call.options),
+        warnings=outcome.warnings,
+        history=run.history,
+        version=__version__,
+        details=jsonable(outcome.details),
+    )
+
+
+@contextlib.contextmanager
+def _storage_errors(call: Call) -> Iterator[None]:
+    """Say what a failure of the storage means for the job."""
+    try:
+        yield
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cause = "The disk is full" if is_full else "Reading or writing failed"
+        cure = "Free some space" if is_full else "Check the storage"
+        again = (
+            "run the same job again: it resumes from its checkpoint" if call.out else "try again"
+        )
+        raise RunError(f"{cause} ({error}). {cure}, and {again}.") from error

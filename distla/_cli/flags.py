@@ -1,0 +1,100 @@
+"""Command-line flags, derived from the annotations that declare the options."""
+
+from __future__ import annotations
+
+import inspect
+import types
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+import typer
+
+from distla._options import Help, checked, help_of
+
+
+def switch(name: str, text: str) -> inspect.Parameter:
+    """An on-off flag that only the command has."""
+    annotation = Annotated[bool, Help(text)]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=annotation
+    )
+
+
+def positional(name: str, text: str) -> inspect.Parameter:
+    annotation = Annotated[str, Help(text, path=True)]
+    return inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=annotation)
+
+
+JSON = switch("json", "Print the report as JSON, and nothing else, on standard output.")
+
+
+def command(
+    action: Callable[[dict[str, Any]], None],
+    text: str,
+    panels: Mapping[str | None, Iterable[inspect.Parameter]],
+) -> Callable[..., None]:
+    """A function for Typer with a flag for each parameter, grouped in panels of the help.
+
+    ``action`` gets the values that the user gave, checked. A path without a default is an
+    argument.
+    """
+    parameters = {p.name: (p, panel) for panel, group in panels.items() for p in group}
+
+    def function(**values: Any) -> None:
+        given = {name: value for name, value in values.items() if value not in (None, [])}
+        action(
+            {name: checked(name, v, parameters[name][0].annotation) for name, v in given.items()}
+        )
+
+    flags = [_flag(parameter, panel) for parameter, panel in parameters.values()]
+    vars(function)["__signature__"] = inspect.Signature(flags)
+    function.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    function.__doc__ = text
+    return function
+
+
+def _flag(parameter: inspect.Parameter, panel: str | None) -> inspect.Parameter:
+    """Values reach Typer as text: the option's own annotation converts and checks them."""
+    note, name = help_of(parameter.annotation), parameter.name.replace("_", "-")
+    assert note is not None
+    parameter = parameter.replace(kind=parameter.KEYWORD_ONLY)
+    is_required = parameter.default is parameter.empty
+    if is_required and note.path:
+        argument = typer.Argument(help=note.text, metavar=name.upper(), show_default=False)
+        return parameter.replace(annotation=Annotated[str, argument])
+
+    kinds = list(_kinds(parameter.annotation))
+    settings: dict[str, Any] = {"help": note.text, "rich_help_panel": panel, "show_default": False}
+    if not is_required and parameter.default not in (None, False):
+        settings["show_default"] = "on" if parameter.default is True else str(parameter.default)
+    value_type: Any = str
+    if bool in kinds:
+        value_type = bool
+        flag = f"--{name}" if parameter.default is False else f"--{name}/--no-{name}"
+    else:
+        flag, settings["metavar"] = f"--{name}", "PATH" if note.path else _metavar(kinds)
+        if any(get_origin(kind) is list for kind in kinds):
+            value_type = list[str]
+    annotation = Annotated[
+        value_type if is_required else value_type | None, typer.Option(flag, **settings)
+    ]  # type: ignore[valid-type]
+    return parameter.replace(
+        annotation=annotation, default=parameter.empty if is_required else None
+    )
+
+
+def _kinds(annotation: Any) -> Iterator[Any]:
+    """The alternatives of a union, without their checks."""
+    if get_origin(annotation) is Annotated:
+        yield from _kinds(get_args(annotation)[0])
+    elif get_origin(annotation) in (Union, types.UnionType):
+        for alternative in get_args(annotation):
+            yield from _kinds(alternative)
+    elif annotation is not type(None):
+        yield annotation
+
+
+def _metavar(kinds: list[Any]) -> str:
+    if get_origin(kinds[0]) is Literal:
+        return "|".join(get_args(kinds[0]))
+    return "N" if kinds == [int] else "X" if kinds == [float] else "TEXT"

@@ -1,0 +1,112 @@
+"""The entry point: pick the command, and turn what goes wrong into an exit status."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from distla._cli.commands import OPERATIONS, TOOLS
+from distla._cluster.signals import stop_on_signals
+from distla._errors import InputError, RunError
+from distla._version import __version__
+
+FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    debug = "--debug" in words
+    words = [word for word in words if word != "--debug"]
+    log, handler = logging.getLogger("distla"), logging.StreamHandler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with stop_on_signals(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment,misc]
+            _application(words[0] if words else "")(words, prog_name="distla")
+    except SystemExit as end:
+        return int(end.code or 0)
+    except (_Interrupted, KeyboardInterrupt):
+        _say("stopped", "Finished passes are saved in --out. Run the same command to go on.")
+        return STOPPED
+    except Exception as error:
+        if debug:
+            import traceback
+
+            traceback.print_exc()
+        if isinstance(error, InputError | RunError):
+            _say("error", error)
+        else:
+            _say("error", f"{type(error).__name__}: {error} (--debug shows the traceback)")
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    finally:
+        log.removeHandler(handler)
+    return 0
+
+
+class _Interrupted(BaseException):
+    """``Stopped``, in a form that Typer does not turn into a status of its own."""
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"distla: {kind}: {message}", file=sys.stderr, flush=True)
+
+
+def _application(chosen: str) -> typer.Typer:
+    """Only the chosen command is imported; the others are there to be listed."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_distla)
+    for name, text in OPERATIONS.items():
+        function = (
+            import_module("distla._cli.operations").typer_function(name)
+            if name == chosen
+            else _listed
+        )
+        app.command(name, short_help=text, rich_help_panel="Factorizations")(_stoppable(function))
+    for name, (module, text) in TOOLS.items():
+        function = (
+            getattr(import_module(f"distla._cli.{module}"), name) if name == chosen else _listed
+        )
+        app.command(name, short_help=text, rich_help_panel="Jobs and data")(_stoppable(function))
+    return app
+
+
+def _stoppable(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def stoppable(**values: Any) -> Any:
+        try:
+            return function(**values)
+        except KeyboardInterrupt as stop:
+            raise _Interrupted from stop
+
+    return stoppable
+
+
+def _listed() -> None:
+    raise InputError("Give the command first, as in: distla svd X.zarr --rank 10 --out result.zarr")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"distla {__version__}")
+        raise typer.Exit
+
+
+def _distla(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")] = False,
+) -> None:
+    """QR, SVD, PCA and least squares of matrices too big for memory.
+
+    Exit status: 0 done, 1 failed, 2 bad input or usage, 75 stopped early with a checkpoint.
+    """

@@ -1,0 +1,94 @@
+"""The commands that run a factorization. Job files go through the same functions."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import distla
+from distla._api.execute import execute, make_plan
+from distla._api.operation import Shared, check_option, prepare_call
+from distla._cli import flags, summary
+from distla._cli.commands import OPERATIONS
+from distla._cluster.placement import Placement, connect, shape
+from distla._engine.resources import Resources
+from distla._errors import InputError
+from distla._matrix.open import Reading
+from distla._options import help_of, parameters_of, unknown
+
+__all__ = ["OPERATIONS", "parameters", "perform", "typer_function", "validated"]
+
+# The matrices' names in the mathematics, and in a command or a job file.
+_RENAMED = {"A": "input", "b": "rhs"}
+_PLAN = flags.switch("plan", "Print the method, passes, memory and disk, and do not run.")
+
+
+def _function(name: str) -> Callable[..., Any]:
+    if name not in OPERATIONS:
+        raise unknown("command", name, OPERATIONS)
+    return getattr(distla, name.replace("-", "_"))
+
+
+def parameters(name: str) -> dict[str, inspect.Parameter]:
+    """Every option of a command, those that say where it runs included."""
+    own = inspect.signature(_function(name)).parameters.values()
+    found = [p.replace(name=_RENAMED.get(p.name, p.name)) for p in own if help_of(p.annotation)]
+    found = [p.replace(default=True) if p.name == "progress" else p for p in found]
+    return {p.name: p for p in (*found, *parameters_of(Placement, {}))}
+
+
+def validated(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values, converted and checked, as far as that can be done without the matrix."""
+    known = parameters(name)
+    for key in values.keys() - known.keys():
+        raise unknown(f"option of {name} named", key, known)
+    for key, parameter in known.items():
+        if parameter.default is parameter.empty and values.get(key) is None:
+            raise InputError(f"{name} needs a value for {key}.")
+    return {key: check_option(known[key], value) for key, value in values.items()}
+
+
+def split_placement(values: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The options that say where to run, and the rest."""
+    placement = {key: v for key, v in values.items() if key in Placement.__annotations__}
+    return placement, {key: v for key, v in values.items() if key not in placement}
+
+
+def perform(name: str, values: Mapping[str, Any], plan: bool = False, json: bool = False) -> None:
+    placement, options = split_placement(validated(name, values))
+    names = {new: old for old, new in _RENAMED.items()}
+    arguments = {"progress": True} | {names.get(key, key): v for key, v in options.items()}
+    call = prepare_call(_function(name), **arguments)
+    if plan:
+        if sizes := shape(placement):
+            summary.show_plan(make_plan(call, Resources(*sizes)), json)
+        else:
+            with connect(placement) as call.client:
+                summary.show_plan(make_plan(call), json)
+        return
+    if call.out is None:
+        raise InputError("Say where to store the result, with --out (`out` in a job file).")
+    call.check()  # before a cluster is started, or a queue joined
+    with connect(placement) as call.client:
+        result = execute(call)
+    summary.show_report(result.report, json, f"Stored in {call.out}")
+
+
+def typer_function(name: str) -> Callable[..., None]:
+    def action(values: dict[str, Any]) -> None:
+        plan, json = values.pop("plan", False), values.pop("json", False)
+        perform(name, values, plan, json)
+
+    panels: dict[str | None, list[inspect.Parameter]] = {
+        None: [],
+        "Job": [],
+        "Reading the input": [],
+        "Where to run": [],
+    }
+    homes = {"Reading the input": Reading, "Job": Shared, "Where to run": Placement}
+    for key, parameter in parameters(name).items():
+        home = next((panel for panel, keys in homes.items() if key in keys.__annotations__), None)
+        panels[home].append(parameter)
+    panels["Job"] += [_PLAN, flags.JSON]
+    return flags.command(action, OPERATIONS[name], panels)

@@ -1,0 +1,40 @@
+"""``distla verify``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import distla
+from distla._cli import flags, summary
+from distla._cli.commands import TOOLS
+from distla._cli.operations import split_placement
+from distla._cluster.placement import Placement, connect
+from distla._errors import RunError
+from distla._matrix.open import Reading
+from distla._options import parameters_of
+
+
+def _verify(values: dict[str, Any]) -> None:
+    placement, options = split_placement(values)
+    result, source = distla.load(options.pop("result")), options.pop("input")
+    as_json = options.pop("json", False)
+    with connect(placement) as client:
+        figures = distla.verify(result, source, client=client, progress=True, **options)
+    summary.show(figures, as_json)
+    if not figures["ok"]:
+        raise RunError("The factors do not bear the report out. Is this the matrix they came from?")
+
+
+verify = flags.command(
+    _verify,
+    TOOLS["verify"][1],
+    {
+        None: [
+            flags.positional("result", "A stored result."),
+            flags.positional("input", "The matrix that was factored."),
+            flags.JSON,
+        ],
+        "Reading the input": parameters_of(Reading, {}),
+        "Where to run": parameters_of(Placement, {}),
+    },
+)

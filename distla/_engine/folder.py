@@ -1,0 +1,173 @@
+"""The few file operations that results and checkpoints need, on a disk or an object store."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import json
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from distla._errors import InputError
+
+T = TypeVar("T")
+
+# Seconds between tries: about eight in all, which outlasts a failover or a throttled store.
+RETRY_DELAYS = (0.1, 0.4, 1.5, 6.0)
+_LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG}
+
+
+def retrying(action: Callable[[], T]) -> T:
+    """Call ``action``, and again after a fault that may pass."""
+    for delay in RETRY_DELAYS:
+        try:
+            return action()
+        except (FileNotFoundError, PermissionError, NotADirectoryError):
+            raise
+        except OSError as error:
+            if error.errno in _LASTING:
+                raise
+        time.sleep(delay)
+    return action()
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A local folder (an absolute path) or a prefix in an object store (a URL)."""
+
+    url: str
+
+    @classmethod
+    def at(cls, where: str | os.PathLike[str]) -> Folder:
+        if not isinstance(where, str | os.PathLike) or not os.fspath(where):
+            raise InputError(f"{where!r:.80} is not a path or a URL.")
+        url = os.fspath(where).removeprefix("file://")
+        return cls(url.rstrip("/") if "://" in url else str(Path(url).expanduser().resolve()))
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
+
+    def __truediv__(self, name: str) -> Folder:
+        return Folder(self.path(name))
+
+    def __str__(self) -> str:
+        return self.url
+
+    def path(self, name: str) -> str:
+        return f"{self.url}/{name}"
+
+    @property
+    def _fs(self) -> Any:
+        import fsspec
+
+        try:
+            fs = fsspec.url_to_fs(self.url)[0]
+        except (ImportError, ValueError) as error:
+            raise InputError(
+                f"Cannot open {self.url}: {error}. For s3:// install distla's extra 's3'."
+            ) from error
+        fs.invalidate_cache()  # other processes write here too
+        return fs
+
+    def make(self) -> None:
+        if self.is_local:
+            os.makedirs(self.url, exist_ok=True)
+
+    def exists(self, name: str = "") -> bool:
+        if self.is_local:
+            return os.path.lexists(os.path.join(self.url, name).rstrip("/"))
+        return retrying(lambda: self._fs.exists(self.path(name).rstrip("/")))
+
+    def sizes(self) -> dict[str, int]:
+        """The names in this folder, with their sizes. A folder that is absent has none."""
+        sizes = {}
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            if not self.is_local:
+                listing = retrying(lambda: self._fs.ls(self.url, detail=True))
+                return {e["name"].rstrip("/").rpartition("/")[2]: e["size"] for e in listing}
+            for entry in os.scandir(self.url):
+                with contextlib.suppress(FileNotFoundError):
+                    sizes[entry.name] = entry.stat(follow_symlinks=False).st_size
+        return sizes
+
+    def read(self, name: str, start: int | None = None, stop: int | None = None) -> bytes:
+        if self.is_local:
+            return retrying(Path(self.path(name)).read_bytes)[start:stop]
+        return retrying(lambda: self._fs.cat_file(self.path(name), start, stop))
+
+    def read_json(self, name: str) -> Any:
+        """A JSON file's value, or None if it is absent or damaged."""
+        try:
+            return json.loads(self.read(name))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            return None
+
+    @contextlib.contextmanager
+    def writing(
+        self, name: str, size: int = 0, durable: bool = False
+    ) -> Iterator[Callable[[Any], object]]:
+        """Write a file piece by piece, padded with zeros to ``size``. It appears whole or not.
+
+        The folder is never made here, so that a task which outlives its job cannot bring it back.
+        """
+        if not self.is_local:
+            data = bytearray()
+            yield data.extend
+            self._fs.pipe_file(self.path(name), bytes(data.ljust(size, b"\0")))
+            return
+        partial = self.path(f".{uuid.uuid4().hex}.partial")
+        try:
+            with open(partial, "wb") as file:
+                yield file.write
+                if file.tell() < size:
+                    file.truncate(size)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(partial, self.path(name))
+        except BaseException:
+            with contextlib.suppress(OSError):
+                os.unlink(partial)
+            raise
+
+    def write(self, name: str, data: bytes, durable: bool = False) -> None:
+        def once() -> None:
+            with self.writing(name, durable=durable) as append:
+                append(data)
+
+        retrying(once)
+
+    def write_json(self, name: str, value: Any) -> None:
+        self.write(name, json.dumps(value, indent=1).encode(), durable=True)
+
+    def move(self, names: dict[str, str], to: Folder) -> None:
+        """Move files of this folder to new names in another."""
+        if self.is_local:
+            for old, new in names.items():
+                os.replace(self.path(old), to.path(new))
+        elif names:
+            old_paths = [self.path(name) for name in names]
+            retrying(lambda: self._fs.copy(old_paths, [to.path(new) for new in names.values()]))
+            retrying(lambda: self._fs.rm(old_paths))
+
+    def remove(self, name: str = "") -> None:
+        """Remove a file or a whole folder in this one, or this one, if it is there."""
+        path = self.path(name).rstrip("/")
+        with contextlib.suppress(FileNotFoundError):
+            if not self.is_local:
+                retrying(lambda: self._fs.rm(path, recursive=True))
+            elif os.path.isdir(path) and not os.path.islink(path):
+                retrying(lambda: shutil.rmtree(path))
+            else:
+                os.unlink(path)

@@ -1,0 +1,141 @@
+"""Cutting a matrix into blocks and panels, and what that costs in memory.
+
+A *block* is the run of rows that is read at once, and one chunk of any output. A *panel* is
+the part of a block that a kernel sees at once, small enough to stay in the processor's cache.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from distla._matrix.arrays import DaskMatrix
+from distla._matrix.base import Matrix
+from distla._matrix.views import Transposed, View, Wrapper, Zipped
+from distla._units import MB
+
+#: Large enough to hide the cost of opening a file; small enough to hold several at once.
+BLOCK_BYTES = 32 * MB
+#: Under this size a block is not worth a task of its own.
+LEAST_BLOCK_BYTES = 2 * MB
+#: About what one core's share of the last-level cache keeps beside BLAS's own buffers.
+PANEL_BYTES = 2 * MB
+#: GEMM repacks the small operand for every panel, which this many rows make negligible.
+PANEL_ROWS = 512
+
+# A small matrix is still cut into this many blocks, to spread it over the workers.
+_SPREAD = 16
+# A stored chunk of this size is a block by itself: joining several would cost a copy.
+_ALONE_BYTES = 4 * MB
+# Decoding holds the encoded bytes, the decoded chunk and the assembled block; and a remote
+# store or a Dask graph has the next block on its way.
+_DECODING_COPIES = 4
+# Products of a panel that a kernel holds at once, each taken to be as large as the panel.
+_PANEL_COPIES = 6
+# A slab of chunks past this size leaves too few blocks to share out, whatever the memory.
+_LARGEST_SLAB = 512 * MB
+
+
+@dataclass(frozen=True)
+class Layout:
+    height: int  # rows in a block
+    panel: int  # rows in a panel, at most
+    blocks: int
+    nbytes: int  # held by a task for its block and its panels
+
+
+def stored_parts(A: Matrix) -> list[Matrix]:
+    """The matrices that are read in a pass over ``A``, before any row-wise view."""
+    if isinstance(A, Zipped):
+        return stored_parts(A.base) + stored_parts(A.other)
+    return stored_parts(A.base) if isinstance(A, View) else [A]
+
+
+def leaf_of(A: Matrix) -> tuple[Matrix, int]:
+    """The reader under all wrappers, and its axis along which ``A``'s rows run."""
+    axis = 0
+    while isinstance(A, Wrapper):
+        axis ^= isinstance(A, Transposed)
+        A = A.base
+    return A, axis
+
+
+def needs_staging(leaf: Matrix, axis: int, room: int) -> bool:
+    """Whether slabs along ``axis`` cut across chunks that are too large to decode together."""
+    if leaf.sparse or leaf.local or leaf.grid[axis] == 1:
+        return False
+    slab = leaf.nbytes * min(leaf.grid[axis], leaf.shape[axis]) // leaf.shape[axis]
+    divisible = leaf.grid[1 - axis] < leaf.shape[1 - axis] or hasattr(leaf, "stream")
+    return divisible and slab > min(room // _DECODING_COPIES, _LARGEST_SLAB)
+
+
+def staging_bytes(leaf: Matrix, room: int) -> int:
+    """What a task holds while it decodes one stored chunk to scratch."""
+    cell = min(leaf.grid[0], leaf.shape[0]) * min(leaf.grid[1], leaf.shape[1])
+    if hasattr(leaf, "stream"):
+        return min(cell * leaf.dtype.itemsize, block_bytes(room)) * _DECODING_COPIES
+    return cell * leaf.dtype.itemsize * (_DECODING_COPIES - 1)
+
+
+def block_bytes(room: int) -> int:
+    return min(BLOCK_BYTES, room // (3 * _DECODING_COPIES))
+
+
+def lay_out(
+    A: Matrix,
+    room: int,
+    least_rows: int = 1,
+    *,
+    dense: bool = False,
+    whole_blocks: bool = False,
+    height: int | None = None,
+) -> Layout:
+    """Plan a pass. The plan depends on ``room``, never on the number of workers."""
+    m, parts = A.shape[0], stored_parts(A)
+    row_bytes = max(1, sum(part.nbytes for part in parts) // m)
+    dense_row_bytes = max(row_bytes, A.shape[1] * A.dtype.itemsize)
+    leaf, axis = leaf_of(A)
+    staged, dense = needs_staging(leaf, axis, room), dense or _densifies(A)
+    if height is None:
+        size = min(block_bytes(room), max(row_bytes * m // _SPREAD, LEAST_BLOCK_BYTES))
+        wanted = max(size // (dense_row_bytes if whole_blocks else row_bytes), least_rows, 1)
+        height = wanted if staged else _aligned(leaf, axis, wanted, least_rows, row_bytes)
+    height = min(height, m)
+
+    panel_row_bytes = dense_row_bytes if dense or not parts[0].sparse else row_bytes
+    if whole_blocks:
+        panel = height
+    elif parts[0].sparse and not dense:
+        # Slicing copies a sparse block, but its dense products must stay of bounded size.
+        panel = min(height, max(A.shape[1], 16 * PANEL_ROWS, least_rows))
+    else:
+        efficient = min(PANEL_ROWS, block_bytes(room) // panel_row_bytes)
+        panel = min(height, max(PANEL_BYTES // panel_row_bytes, efficient, least_rows, 1))
+
+    plain = staged or all(p.cheap and not isinstance(leaf_of(p)[0], DaskMatrix) for p in parts)
+    held = max(height, 1 if staged else min(leaf.grid[axis], m)) * row_bytes
+    copies = 3 if whole_blocks else _PANEL_COPIES
+    nbytes = held * (2 if plain else _DECODING_COPIES) + copies * panel * panel_row_bytes
+    if staged:
+        nbytes = max(nbytes, staging_bytes(leaf, room))
+    return Layout(height, panel, -(-m // height), nbytes)
+
+
+def _densifies(A: Matrix) -> bool:
+    return isinstance(A, Wrapper) and (getattr(A, "densifies", False) or _densifies(A.base))
+
+
+def _aligned(leaf: Matrix, axis: int, wanted: int, least_rows: int, row_bytes: int) -> int:
+    """A height near ``wanted`` at which no stored chunk is decoded twice, nor copied."""
+    step = leaf.grid[axis]
+    divisible = step == 1
+    if divisible:
+        step = getattr(leaf, "preferred", (1, 1))[axis]
+    if step > wanted:
+        if not divisible:
+            return step
+        pieces = -(-step // wanted)
+        exact = (step // k for k in range(pieces, 2 * pieces + 1) if step % k == 0)
+        return next((height for height in exact if height >= least_rows), wanted)
+    if step * row_bytes >= _ALONE_BYTES and step >= least_rows:
+        return step
+    return step * max(wanted // step, -(-least_rows // step))

@@ -1,0 +1,74 @@
+"""Where the tall matrices that a run writes are kept."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distla._engine.chunks import Chunks
+from distla._engine.folder import Folder
+from distla._engine.layout import Layout
+from distla._engine.task import Tally
+from distla._kernels.base import Output
+from distla._kernels.blocks import Array
+from distla._matrix.scratch import Scratch
+from distla._units import MB
+
+#: Without ``out`` and without a cluster, outputs up to this size stay in memory.
+IN_MEMORY_BYTES = 64 * MB
+
+
+def rows_of(output: Output, layout: Layout, m: int, blocks: range) -> int:
+    """The rows that some blocks of an m-row matrix give to an output."""
+    each = min(output.rows_per_block or layout.height, layout.height)
+    last = min(layout.height, m - (blocks.stop - 1) * layout.height)
+    return (len(blocks) - 1) * each + min(each, last)
+
+
+def size_of(outputs: tuple[Output, ...], layout: Layout, m: int) -> int:
+    blocks = range(layout.blocks)
+    return sum(rows_of(o, layout, m, blocks) * o.columns * o.dtype.itemsize for o in outputs)
+
+
+def make_sinks(
+    outputs: tuple[Output, ...],
+    layout: Layout,
+    m: int,
+    folder: Folder,
+    name: str,
+    owner: Any = None,
+) -> tuple[Chunks, ...]:
+    """A folder of chunks for each output, with one chunk for each block."""
+    sinks = []
+    for j, output in enumerate(outputs):
+        shape = (rows_of(output, layout, m, range(layout.blocks)), output.columns)
+        tile = (rows_of(output, layout, m, range(1)), output.columns)
+        sinks.append(Chunks(folder / f"{name}.{j}", shape, output.dtype, tile, owner))
+        sinks[-1].folder.make()
+    return tuple(sinks)
+
+
+def temporary_folder(parent: Any, size: int) -> tuple[Folder, Scratch]:
+    """A new folder, with a name that no other host can have by chance, and its owner."""
+    scratch = Scratch(parent, size)
+    folder = Folder(str(scratch.path)) / uuid.uuid4().hex
+    folder.make()
+    return folder, scratch
+
+
+def joined(tally: Tally, output: int) -> Array:
+    return np.concatenate([pieces[output] for pieces in tally.pieces])
+
+
+def splitters(outputs: tuple[Output, ...]) -> list[Callable[[Tally], Any]]:
+    """What separates a task's small result from the rows that stay on its worker."""
+    return [_without_pieces, *(partial(joined, output=j) for j in range(len(outputs)))]
+
+
+def _without_pieces(tally: Tally) -> Tally:
+    return replace(tally, pieces=[])

@@ -1,0 +1,127 @@
+"""What a process keeps between tasks: its cache of decoded blocks, and its BLAS settings."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+import socket
+import threading
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
+import threadpoolctl
+
+from distla._kernels.blocks import Block
+
+# How long the end of a run waits for its tasks, which look up after every panel.
+_STOP_SECONDS = 5.0
+# glibc's mallopt parameters, and a size above every panel-sized temporary.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _REUSED_BYTES = -1, -3, 32 << 20
+
+_lock = threading.Condition()
+_running: Counter[str] = Counter()
+_ended: set[str] = set()
+_cache: dict[tuple[str, Hashable], tuple[Block, int]] = {}
+_cached_bytes: Counter[str] = Counter()
+_restore = contextlib.ExitStack()
+
+
+class Ended(Exception):
+    """The run that this task belongs to has stopped."""
+
+
+def host() -> str:
+    return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+
+
+@cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextlib.contextmanager
+def task_of(run: str, alone: bool = False) -> Iterator[None]:
+    """Run a task on one BLAS thread (unless it is ``alone``), and restore the settings after."""
+    with _lock:
+        check_alive(run)
+        if not _running.total() and not alone:
+            _restore.enter_context(_blas().limit(limits=1, user_api="blas"))
+            _restore.enter_context(_reusing_memory())
+        _running[run] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _running[run] -= 1
+            if not _running.total():
+                _running.clear()
+                _restore.close()
+            _lock.notify_all()
+
+
+@contextlib.contextmanager
+def _reusing_memory() -> Iterator[None]:
+    """Keep freed temporaries for reuse.
+
+    Dask's nanny sets MALLOC_TRIM_THRESHOLD_, under which glibc maps, faults in and unmaps every
+    array over 128 kB: for panel-sized temporaries that costs as much as the arithmetic.
+    """
+    threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    libc: Any = ctypes.CDLL(None)
+    if not (threshold.isdigit() and hasattr(libc, "malloc_trim")):
+        yield
+        return
+    libc.mallopt(_MMAP_THRESHOLD, _REUSED_BYTES)
+    libc.mallopt(_TRIM_THRESHOLD, 2 * _REUSED_BYTES)
+    try:
+        yield
+    finally:
+        libc.mallopt(_MMAP_THRESHOLD, 128 << 10)
+        libc.mallopt(_TRIM_THRESHOLD, int(threshold))
+        libc.malloc_trim(0)
+
+
+def check_alive(run: str) -> None:
+    if run in _ended:
+        raise Ended
+
+
+def is_cached(run: str, key: Hashable) -> bool:
+    return (run, key) in _cache
+
+
+def cached(run: str, key: Hashable, read: Callable[[], Block], budget: int) -> tuple[Block, bool]:
+    """A block, kept for the run's later passes if it fits ``budget``; and whether it was read."""
+    if (entry := _cache.get((run, key))) is not None:
+        return entry[0], False
+    block = read()
+    arrays = (block.data, block.indices, block.indptr) if hasattr(block, "indptr") else (block,)
+    size = sum(array.nbytes for array in arrays)
+    with _lock:
+        if _cached_bytes.total() + size > budget:
+            # A run whose client was killed never says that it has ended.
+            for other in [other for other in _cached_bytes if other != run]:
+                _forget(other)
+        if _cached_bytes.total() + size <= budget and run not in _ended:
+            _cache[run, key] = block, size
+            _cached_bytes[run] += size
+    return block, True
+
+
+def _forget(run: str) -> None:
+    for key in [key for key in _cache if key[0] == run]:
+        del _cache[key]
+    del _cached_bytes[run]
+
+
+def end(run: str, interrupted: bool) -> None:
+    """Drop a run's cache, and stop its tasks if any may be left."""
+    with _lock:
+        if interrupted:
+            _ended.add(run)
+            _lock.wait_for(lambda: not _running[run], _STOP_SECONDS)
+        _forget(run)

@@ -1,0 +1,77 @@
+"""The cores and memory that a job has, and how much of them a task may use."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from distla._errors import InputError
+from distla._units import MB, format_bytes
+
+#: A worker with Python, NumPy, SciPy, Zarr and Dask loaded, and BLAS's buffers touched.
+BASELINE = 170 * MB
+# Dask starts to spill at 70% of a worker's limit, and kills the worker at 95%.
+_COMFORTABLE, _FATAL = 0.70, 0.95
+# What a task is planned for even when the baseline alone nearly fills the worker.
+_LEAST_ROOM = 8 * MB
+# A running total, a panel's result, a neighbour's awaiting the merge, and one being sent.
+_SMALL_COPIES = 4
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int
+    threads: int  # in each worker
+    memory: int  # of each worker
+
+    @property
+    def cores(self) -> int:
+        return self.workers * self.threads
+
+    @property
+    def room(self) -> int:
+        """The bytes that one task may plan on."""
+        return max(_LEAST_ROOM, (self.comfortable - BASELINE) // self.threads)
+
+    @property
+    def comfortable(self) -> int:
+        """The bytes in one worker up to which Dask takes no action."""
+        return int(_COMFORTABLE * self.memory)
+
+    @property
+    def limit(self) -> int:
+        """The bytes in one worker past which a job is refused."""
+        return int(_FATAL * self.memory)
+
+    @classmethod
+    def of_this_process(cls) -> Resources:
+        from dask import config
+        from dask.system import CPU_COUNT
+
+        memory = psutil.virtual_memory().total
+        for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
+        # The other half is left to the caller, whose process and machine this is.
+        return cls(1, config.get("num_workers", None) or CPU_COUNT, memory // 2)
+
+
+def worker_bytes(resources: Resources, block: int, small: int) -> int:
+    """The peak memory of a worker whose tasks hold ``block`` bytes of rows each.
+
+    ``small`` is the size of a pass's operands and of one result.
+    """
+    return BASELINE + resources.threads * (block + _SMALL_COPIES * small)
+
+
+def check_memory(needed: int, resources: Resources) -> None:
+    if needed > resources.limit:
+        raise InputError(
+            f"The job needs about {format_bytes(needed)} of memory in each worker "
+            f"({resources.threads} thread(s) each), and one has {format_bytes(resources.memory)}. "
+            "Give workers more memory (--memory) or fewer threads, ask for a lower rank or a "
+            "looser tolerance, or store the matrix in smaller chunks (distla convert)."
+        )

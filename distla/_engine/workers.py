@@ -1,0 +1,209 @@
+"""Running a pass on the workers of a ``distributed`` cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import queue
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode
+from distributed import Client, Future, KilledWorker
+
+from distla._engine import process
+from distla._engine.graph import Graph
+from distla._engine.resources import Resources
+from distla._errors import InputError, RunError
+from distla._kernels.blocks import Array
+from distla._matrix.arrays import DaskMatrix
+from distla._matrix.base import Matrix
+from distla._version import __version__
+
+#: How long a job waits while the cluster has no worker at all.
+WORKERLESS_SECONDS = 600.0
+# A question to all workers may hang on one that is cut off; it is given up after this long.
+_QUESTION_SECONDS, _FAREWELL_SECONDS = 120.0, 6.0
+_POLL_SECONDS = 2.0
+
+
+class Workers:
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        workers = self._present()
+        deadline = time.monotonic() + WORKERLESS_SECONDS
+        if not workers:  # an adaptive cluster starts workers only when it has a task
+            bait = client.submit(int, pure=False)
+            while not (workers := self._present()):
+                _check_deadline(deadline)
+                time.sleep(0.1)
+            del bait
+        threads = max(worker["nthreads"] for worker in workers.values())
+        limits = [worker["memory_limit"] for worker in workers.values() if worker["memory_limit"]]
+        memory = min(limits, default=Resources.of_this_process().memory // len(workers))
+        self.resources = Resources(len(workers), threads, int(memory))
+
+    def _present(self) -> dict[str, Any]:
+        try:
+            return self.client.scheduler_info(n_workers=-1)["workers"]
+        except (OSError, KeyError, AttributeError) as error:
+            raise RunError(
+                f"The Dask client is closed or has lost its scheduler: {error}"
+            ) from error
+
+    def unseen(self, paths: list[str]) -> dict[str, list[str]]:
+        """The workers that cannot see each path. Refuses workers without this version of distla."""
+
+        # Nested, so that it is sent by value to workers that may lack distla.
+        def look(paths: list[str]) -> tuple[str, list[str]]:
+            import os
+
+            try:
+                import distla
+            except ImportError:
+                return "no distla", []
+            return f"distla {distla.__version__}", [p for p in paths if not os.path.exists(p)]
+
+        answers = self._ask(_QUESTION_SECONDS, look, [path for path in paths if "://" not in path])
+        unseen: dict[str, list[str]] = {}
+        for worker, (version, missing) in answers.items():
+            if version != f"distla {__version__}":
+                raise InputError(
+                    f"The worker at {worker} has {version}, and this process has distla "
+                    f"{__version__}. Install the same version on every worker, and restart them."
+                )
+            for path in missing:
+                unseen.setdefault(path, []).append(worker)
+        return unseen
+
+    def _ask(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """The answers of the workers that are alive."""
+        answers: dict[str, Any] = {}
+
+        def ask() -> None:
+            with contextlib.suppress(Exception):
+                answers.update(self.client.run(function, *arguments, on_error="ignore"))
+
+        thread = threading.Thread(target=ask, daemon=True)
+        thread.start()
+        thread.join(seconds)
+        return dict(answers)
+
+    def compute(self, graph: Graph, advance: Callable[[], None] | None) -> tuple[Any, list[Any]]:
+        """The value of the graph's root, and futures for what it holds on the workers."""
+        nodes, ticks = dict(graph.nodes), []
+        if advance:
+            # A future for a leaf would pin its result in memory, so each gets a tiny follower.
+            ticks = [(f"distla-done-{leaf[0][-32:]}", leaf[1]) for leaf in graph.leaves]
+            for tick, leaf in zip(ticks, graph.leaves, strict=True):
+                nodes[tick] = dask.task_spec.Task(tick, bool, dask.task_spec.TaskRef(leaf))
+        with _large_graphs():
+            keys = [graph.root, *graph.held, *ticks]
+            root, *futures = self.client.get(self._layered(graph, nodes), keys, sync=False)
+        held, waiting = futures[: len(graph.held)], {f.key: f for f in futures[len(graph.held) :]}
+        del futures
+        try:
+            self._wait([root, *held], waiting, advance)
+            return root.result(), held
+        except KilledWorker as error:
+            raise RunError(
+                "Workers died again and again on the same task, most likely for lack of memory. "
+                "Give each worker more memory (--memory), or fewer threads."
+            ) from error
+        except CancelledError as error:
+            raise RunError(f"The cluster dropped the job's tasks: {error}") from error
+
+    def _layered(self, graph: Graph, nodes: dict[Any, Any]) -> HighLevelGraph:
+        if graph.arrays:
+            arrays = dask.optimize(*graph.arrays)
+            return HighLevelGraph.from_collections(graph.root[0], nodes, dependencies=arrays)
+        # Left alone, the scheduler would queue every task on the one worker that has the
+        # operands. This spreads them, and sends a block to the same worker (and its cache) in
+        # every pass. The restriction is loose: idle workers steal, and dead ones are replaced.
+        cores = [
+            address
+            for address, threads in sorted(self.client.nthreads().items())
+            for _ in range(threads)
+        ]
+        leaves = {leaf: nodes.pop(leaf) for leaf in graph.leaves}
+        homes = {leaf: cores[leaf[1] * len(cores) // len(leaves)] for leaf in leaves if cores}
+        placed = {"workers": homes.get, "allow_other_workers": True} if homes else None
+        names = [f"{name}-{uuid.uuid4().hex}" for name in ("distla-read", "distla-merge")]
+        layers = (MaterializedLayer(leaves, annotations=placed), MaterializedLayer(nodes))
+        return HighLevelGraph(dict(zip(names, layers, strict=True)), {n: set() for n in names})
+
+    def _wait(
+        self, needed: list[Future], ticks: dict[Any, Future], advance: Callable[[], None] | None
+    ) -> None:
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in (*needed, *ticks.values()):
+            future.add_done_callback(lambda future: ended.put(future.key))
+        del future
+        left, deadline = {f.key for f in needed}, time.monotonic() + WORKERLESS_SECONDS
+        while left:
+            try:
+                key = ended.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if self.client.status != "running":
+                    raise RunError("The connection to the Dask scheduler was lost.") from None
+                if self.client.nthreads():
+                    deadline = time.monotonic() + WORKERLESS_SECONDS
+                _check_deadline(deadline)
+                continue
+            left.discard(key)
+            if ticks.pop(key, None) is not None and advance:
+                advance()
+
+    def send(self, A: Matrix, axis: int, height: int) -> Matrix:
+        """Put a matrix that only this process has on the workers, in slabs along ``axis``."""
+        name, nodes, sizes = f"distla-input-{uuid.uuid4().hex}", {}, []
+        for i, start in enumerate(range(0, A.shape[axis], height)):
+            span = slice(start, min(start + height, A.shape[axis]))
+            key = (name, 0, i) if axis else (name, i, 0)
+            block = A.read(A.whole[0], span) if axis else A.read(span, A.whole[1])
+            nodes[key] = DataNode(key, block)
+            sizes.append(span.stop - span.start)
+        chunks = ((A.shape[0],), tuple(sizes)) if axis else (tuple(sizes), (A.shape[1],))
+        with _large_graphs():
+            array = self.client.persist(dask.array.Array(nodes, name, chunks, meta=_meta(A.dtype)))
+        return DaskMatrix(array, A.nonzeros)
+
+    def end(self, run: str, interrupted: bool) -> None:
+        if self.client.status == "running":
+            self._ask(_FAREWELL_SECONDS, process.end, run, interrupted)
+
+
+def held_matrix(futures: list[Future], heights: list[int], columns: int, dtype: np.dtype) -> Matrix:
+    """The matrix whose runs of rows are these futures."""
+    name = f"distla-factor-{uuid.uuid4().hex}"
+    nodes = {(name, i, 0): future for i, future in enumerate(futures)}
+    return DaskMatrix(
+        dask.array.Array(nodes, name, (tuple(heights), (columns,)), meta=_meta(dtype))
+    )
+
+
+def _meta(dtype: np.dtype) -> Array:
+    return np.empty((0, 0), dtype)
+
+
+def _check_deadline(deadline: float) -> None:
+    if time.monotonic() > deadline:
+        raise RunError(
+            f"The cluster has had no workers for {WORKERLESS_SECONDS:.0f} s. Look at their logs."
+        )
+
+
+@contextlib.contextmanager
+def _large_graphs() -> Iterator[None]:
+    """Operands go through the scheduler on purpose: that is how they outlive a worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield

@@ -1,0 +1,77 @@
+"""Kernels that write a tall factor, and measure it as they do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distla._kernels.base import Output, Writer
+from distla._kernels.blocks import Array, Block, adjoint, dense, energy, gram
+from distla._kernels.random import gaussian_rows
+
+# Entries of a residual that are formed at once, which matters for a tall sparse panel.
+_RESIDUAL_ENTRIES = 1 << 20
+
+
+@dataclass(frozen=True)
+class CopyWithGram(Writer[Array]):
+    """Write ``Q``, and return ``QᴴQ``."""
+
+    columns: int
+    dtype: np.dtype[Any]
+    label = "write and check"
+    dense = True
+
+    def outputs(self) -> tuple[Output, ...]:
+        return (Output(self.columns, self.dtype),)
+
+    def apply(self, panel: Block, start: int) -> tuple[tuple[Array, ...], Array]:
+        return (panel,), gram(panel)
+
+    def result_bytes(self, columns: int) -> int:
+        return 8 * columns**2
+
+
+@dataclass(frozen=True)
+class LeftFactor(Writer[tuple[Array, Any, Any]]):
+    """Write ``unit·Y`` for ``Y = AX``, and return ``(YᴴY, ‖E‖²_F, YᴴE)`` for ``E = A − YC``.
+
+    The last two are None without ``C``. The last ``filled`` columns of ``Y`` are replaced by
+    Gaussians of size ``fill``: they stand for singular values of 0, whose vectors ``A`` cannot give.
+    """
+
+    X: Array
+    dtype: np.dtype[Any]
+    C: Array | None = None
+    filled: int = 0
+    fill: float = 0.0
+    seed: int = 0
+    unit: float = 1.0
+    label = "tall factor"
+
+    def outputs(self) -> tuple[Output, ...]:
+        return (Output(self.X.shape[1], self.dtype),)
+
+    def apply(self, panel: Block, start: int) -> tuple[tuple[Array, ...], tuple[Array, Any, Any]]:
+        Y = panel @ self.X
+        if self.filled:
+            noise = gaussian_rows(self.seed, "null vectors", start, (len(Y), self.filled), Y.dtype)
+            Y[:, -self.filled :] = self.fill * noise
+        measured = (None, None) if self.C is None else _residual(panel, Y, self.C)
+        return (Y if self.unit == 1 else Y * self.unit,), (gram(Y), *measured)
+
+    def result_bytes(self, columns: int) -> int:
+        return 8 * self.X.shape[1] * (self.X.shape[1] + (0 if self.C is None else columns))
+
+
+def _residual(panel: Block, Y: Array, C: Array) -> tuple[float, Array]:
+    e, F = 0.0, np.zeros_like(C)
+    step = max(Y.shape[1], _RESIDUAL_ENTRIES // C.shape[1])
+    for rows in (slice(i, i + step) for i in range(0, len(Y), step)):
+        E = Y[rows] @ C
+        np.subtract(dense(panel[rows]), E, out=E)
+        e += energy(E)
+        F += adjoint(Y[rows]) @ E
+    return e, F

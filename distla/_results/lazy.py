@@ -1,0 +1,47 @@
+"""Long factors as Dask arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from distla._engine.chunks import Chunks
+from distla._kernels.blocks import Array
+from distla._matrix.arrays import DaskMatrix, InMemory
+from distla._matrix.base import Matrix
+from distla._matrix.views import Transposed
+
+
+def as_array(factor: Any) -> Any:
+    """A factor as the user gets it. A temporary one's files last as long as the array does."""
+    if not isinstance(factor, Matrix):
+        return factor
+    if isinstance(factor, Transposed):
+        return as_array(factor.base).T
+    if isinstance(factor, DaskMatrix):
+        return factor.array
+    if isinstance(factor, InMemory):
+        return dask.array.from_array(factor.array, chunks=-1, name=False)
+    assert isinstance(factor, Chunks)
+    meta = np.empty((0, 0), factor.dtype)
+    return dask.array.from_array(
+        _Sliceable(factor), factor.tile, name=False, fancy=False, meta=meta
+    )
+
+
+class _Sliceable:
+    ndim = 2
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
+
+    def __getitem__(self, index: tuple[int | slice, int | slice]) -> Array:
+        picked = range(self.shape[0])[index[0]]
+        ends = [picked] if isinstance(picked, int) else [*picked[:1], *picked[-1:]]
+        if not ends:
+            return np.empty((0, self.shape[1]), self.dtype)[:, index[1]]
+        block = self.matrix.read(slice(min(ends), max(ends) + 1), self.matrix.whole[1])
+        rows = 0 if isinstance(picked, int) else slice(None, None, picked.step)
+        return np.array(block[rows, index[1]])

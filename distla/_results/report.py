@@ -1,0 +1,76 @@
+"""What a job did, and how good its result is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The figures of one job. Entries of ``details`` are attributes too."""
+
+    operation: str
+    method: str
+    rank: int
+    seed: int
+    passes: int
+    error: float | None
+    error_kind: str
+    norm: str
+    shape: tuple[int, int]
+    dtype: str
+    #: The passes that came from storage in the last attempt, not from a cache or a checkpoint.
+    reads: float = 0.0
+    resumed_passes: int = 0
+    seconds: float = 0.0
+    workers: int = 1
+    hosts: list[str] = field(default_factory=list)
+    #: The path or URL of the matrix, if it had one, and the options that were given.
+    input: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    #: One entry for each pass, over the input or over a factor.
+    history: list[dict[str, Any]] = field(default_factory=list)
+    version: str = ""
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["details"][name]
+        except KeyError:
+            raise AttributeError(f"This report has no {name!r}.") from None
+
+    def __getitem__(self, name: str) -> Any:
+        return self.to_dict()[name]
+
+    def to_dict(self) -> dict[str, Any]:
+        """All figures as JSON values, in one flat dictionary."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        details = values.pop("details")
+        return jsonable(values | details)
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> Report:
+        names = {item.name for item in fields(cls)}
+        known = {name: value for name, value in values.items() if name in names}
+        details = {name: value for name, value in values.items() if name not in names}
+        return cls(**known | {"shape": tuple(values["shape"]), "details": details})
+
+    def __repr__(self) -> str:
+        names = ("method", "rank", "seed", "passes", "error", "error_kind")
+        return f"Report({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+
+def jsonable(value: Any) -> Any:
+    """Plain lists, dictionaries and numbers; JSON has no NaN or infinity, so those become None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if isinstance(value, str | int | float | None) else str(value)
