@@ -1,7 +1,11 @@
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Worker processes unpickle the helpers that tests send them.
+os.environ["PYTHONPATH"] = str(Path(__file__).parent)
 
 settings.register_profile(
     "distla",
@@ -41,3 +45,13 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Cut even a small matrix into many blocks, and each block into several panels."""
+    from distla._engine import layout
+
+    monkeypatch.setattr(layout, "LEAST_BLOCK_BYTES", 512)
+    monkeypatch.setattr(layout, "PANEL_BYTES", 2048)
+    monkeypatch.setattr(layout, "PANEL_ROWS", 24)
