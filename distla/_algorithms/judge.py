@@ -43,7 +43,10 @@ def oversampled(rank: int, n: int, oversampling: int | None = None) -> int:
 class Judge:
     """Looks at the basis after each pass."""
 
-    def __init__(self, basis: Basis, target: Target, oversampling: int | None) -> None:
+    def __init__(
+        self, basis: Basis, target: Target, oversampling: int | None, promised: float
+    ) -> None:
+        self._promised = promised
         self.basis, self.target, self._oversampling = basis, target, oversampling
         #: The least rank known to meet the target, if any is.
         self.rank: int | None = None
@@ -98,7 +101,7 @@ class Judge:
         if self.rank is None:
             return False
         if self.rank == self.target.rank:
-            return self.value_error <= VALUE_ERROR
+            return self.value_error <= self._promised
         return self._is_near_least(self.rank)
 
     def is_certified(self, may_probe: bool = True) -> bool:

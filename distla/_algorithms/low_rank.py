@@ -34,8 +34,11 @@ class LowRank:
 
     target: Target
     method: str = "auto"
-    knobs: Knobs = Knobs()  # noqa: RUF009  (frozen)
+    knobs: Knobs = Knobs()  = Knobs()
+    #: The relative error promised for each singular value, when a rank is asked for.
+    value_error: float = VALUE_ERROR
 
+    def choose
     def choose(self, A: Matrix, room: int) -> str:
         if self.method != "auto":
             return self.method
@@ -95,7 +98,7 @@ class LowRank:
         if target.is_full:
             target = replace(target, rank=A.shape[1])
         basis = Basis(run, A, Precision.for_target(A, target), self.knobs.sketch)
-        judge, first = Judge(basis, target, self.knobs.oversampling), len(run.history)
+        judge, first = Judge(basis, target, self.knobs.oversampling, self.value_error), len(run.history)
         is_free = self.method == "auto" and self.knobs == Knobs() and cost.direct_fits(A, run.room)
 
         def watch(block: int) -> None:
@@ -128,9 +131,9 @@ class LowRank:
         if truncation.method == "adaptive" or truncation.failure_probability:
             details["failure_probability"] = truncation.failure_probability
         is_promised = not target.has_tolerance and self.knobs.power_iterations is None
-        if is_promised and truncation.value_error > VALUE_ERROR:
+        if is_promised and truncation.value_error > self.value_error:
             verdict["warnings"].append(
-                f"The singular values have not converged to within {VALUE_ERROR:.0%}: the spectrum "
+                f"The singular values have not converged to within {100 * self.value_error:g}%: the spectrum "
                 "is too flat near this rank. Raise oversampling or power_iterations, or use "
                 "method='direct'. The reported error is still that of these factors."
             )
