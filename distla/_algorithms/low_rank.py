@@ -34,11 +34,10 @@ class LowRank:
 
     target: Target
     method: str = "auto"
-    knobs: Knobs = Knobs()  = Knobs()
+    knobs: Knobs = Knobs()
     #: The relative error promised for each singular value, when a rank is asked for.
     value_error: float = VALUE_ERROR
 
-    def choose
     def choose(self, A: Matrix, room: int) -> str:
         if self.method != "auto":
             return self.method
@@ -98,7 +97,10 @@ class LowRank:
         if target.is_full:
             target = replace(target, rank=A.shape[1])
         basis = Basis(run, A, Precision.for_target(A, target), self.knobs.sketch)
-        judge, first = Judge(basis, target, self.knobs.oversampling, self.value_error), len(run.history)
+        judge, first = (
+            Judge(basis, target, self.knobs.oversampling, self.value_error),
+            len(run.history),
+        )
         is_free = self.method == "auto" and self.knobs == Knobs() and cost.direct_fits(A, run.room)
 
         def watch(block: int) -> None:
