@@ -9,7 +9,7 @@ gc.disable()  # imports make no garbage, and looking for it takes a fifth of the
 try:
     for _module in ("distla._cluster.nanny", "scipy.linalg", "distla._engine.task", "zarr"):
         import_module(_module)
-    import_module("distributed.versions").get_versions()  # each worker would import these
+    import_module("distributed.versions").optional_packages.clear()  # as in ``configured``
 finally:
     gc.freeze()
     gc.enable()

@@ -32,13 +32,18 @@ _SETTINGS = {
 @contextlib.contextmanager
 def configured(dashboard: str | None = None, start_method: str = "spawn") -> Iterator[None]:
     import dask
+    from distributed import versions
 
     settings = _SETTINGS | {"distributed.worker.multiprocessing-method": start_method}
-    with quiet():
-        if dashboard is None:
-            settings["distributed.scheduler.http.routes"] = []
-        with dask.config.set(settings):
+    if dashboard is None:
+        settings["distributed.scheduler.http.routes"] = []
+    # Every process would import pandas, only to compare its version with the others'.
+    compared, versions.optional_packages = versions.optional_packages, []
+    try:
+        with quiet(), dask.config.set(settings):
             yield
+    finally:
+        versions.optional_packages = compared
 
 
 @contextlib.contextmanager

@@ -1,0 +1,78 @@
+"""Job files: a command, its options, and what to ask of Slurm."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from distla._cli import operations
+from distla._cluster.batch import Request, read_request
+from distla._cluster.placement import APPLIES, CHOOSERS, route
+from distla._cluster.plain_yaml import options_from, parse_mapping, read_mapping
+from distla._errors import InputError
+from distla._options import unknown
+
+
+@dataclass(frozen=True)
+class JobFile:
+    path: Path
+    command: str
+    options: dict[str, Any]
+    slurm: Request
+
+
+def read_job(file: str, changes: Iterable[str] = (), **flags: Any) -> JobFile:
+    """The checked job, with ``changes`` (each ``key=value``) and ``flags`` over the file's values.
+
+    Paths in the file start from its folder, and those on the command line from the current one.
+    """
+    path = Path(file).expanduser().absolute()
+    values = read_mapping(path)
+    try:
+        command = _command(values)
+        known = {name: p.annotation for name, p in operations.parameters(command).items()}
+        slurm = read_request(values.pop("slurm", None) or {}, path.parent)
+        options = options_from(
+            values, known | {"slurm": None, "command": None}, path.parent, f"{command} option"
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    changed = {name: value for change in changes for name, value in _parsed(change).items()}
+    flags = options_from(changed, known, Path(), f"{command} option") | flags
+    options = {name: value for name, value in options.items() if name not in changed}
+    options = _placed_by(flags, options) | flags
+    return JobFile(path, command, operations.validated(command, options), slurm)
+
+
+def _command(values: dict[str, Any]) -> str:
+    if "command" not in values:
+        for near in difflib.get_close_matches("command", values, n=1):
+            raise unknown("key", near, ["command"])
+        raise InputError("it names no command. Add a line such as 'command: svd'.")
+    command = str(values.pop("command")).replace("_", "-")
+    if command not in operations.OPERATIONS:
+        raise unknown("command", command, operations.OPERATIONS)
+    return command
+
+
+def _parsed(change: str) -> dict[str, Any]:
+    """The shell has done the unquoting, so only a list is read as YAML."""
+    name, equals, value = change.partition("=")
+    if not equals:
+        raise InputError(f"--set takes KEY=VALUE, as in --set rank=20, and got {change!r:.80}.")
+    if value.startswith("["):
+        value = parse_mapping(f"value: {value}")["value"]
+    return {name.strip().replace("-", "_"): value or None}
+
+
+def _placed_by(flags: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """``options``, without their own place to run if ``flags`` name another."""
+    if not any(name in flags for _, names in CHOOSERS for name in names):
+        return dict(options)
+    way = route(operations.split_placement(flags)[0])
+    others = {name for _, names in CHOOSERS if flags.keys().isdisjoint(names) for name in names}
+    others |= {name for name, ways in APPLIES.items() if way not in ways}
+    return {name: value for name, value in options.items() if name not in others}

@@ -1,0 +1,110 @@
+"""The sbatch script that runs a command, and requeues itself before its time is up."""
+
+import shlex
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Annotated, get_type_hints
+
+from distla._cluster import slurm
+from distla._cluster.plain_yaml import options_from
+from distla._cluster.signals import STOPPED_STATUS
+from distla._cluster.slurm import Line, Size, Time
+from distla._errors import InputError
+from distla._options import Count, Help, Natural
+
+#: Time enough to stop and requeue. A short job gets a quarter of its time limit instead.
+_WARNING_SECONDS = 120
+_LONGEST_WARNING = 65535  # the most that sbatch's --signal takes
+_SYNONYMS = {"memory": "mem", "name": "job_name", "queue": "partition", "walltime": "time"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """A job file's ``slurm`` section. All but the last four are sbatch's own options."""
+
+    job_name: Line | None = None
+    nodes: Count | None = None
+    ntasks: Count | None = None
+    ntasks_per_node: Count | None = None
+    cpus_per_task: Count | None = None
+    mem: Size | None = None
+    mem_per_cpu: Size | None = None
+    time: Time | None = None
+    exclusive: bool = False
+    partition: Line | None = None
+    account: Line | None = None
+    qos: Line | None = None
+    constraint: Line | None = None
+    reservation: Line | None = None
+    nodelist: Line | None = None
+    exclude: Line | None = None
+    gres: Line | None = None
+    tmp: Size | None = None
+    dependency: Line | None = None
+    mail_type: Line | None = None
+    mail_user: Line | None = None
+
+    logs: Annotated[Line | None, Help("The folder of the job's log.", path=True)] = None
+    requeues: Natural = 5
+    warning_seconds: Count | None = None
+    setup: list[Line] = field(default_factory=list)  # the user's own commands, as written
+
+
+def read_request(section: object, folder: Path) -> Request:
+    if not isinstance(section, dict):
+        raise InputError("slurm should have indented lines below it, such as '  nodes: 2'.")
+    for name in section.keys() & _SYNONYMS.keys():
+        raise InputError(f"There is no slurm key {name!r}. Did you mean {_SYNONYMS[name]!r}?")
+    known = get_type_hints(Request, include_extras=True)
+    request = Request(**options_from(section, known, folder, "slurm key"))
+    if request.mem and request.mem_per_cpu:
+        raise InputError("Slurm takes mem or mem_per_cpu, not both.")
+    limit = slurm.seconds_in(request.time or "0")
+    if (request.warning_seconds or 0) >= min(limit or _LONGEST_WARNING, _LONGEST_WARNING):
+        raise InputError(f"warning_seconds must be under the time limit and {_LONGEST_WARNING}.")
+    return request
+
+
+# bash runs no trap while a command is in the foreground, and a trap cuts `wait` short.
+_BODY = """\
+# Slurm warns this shell alone of the time limit. distla stops with a checkpoint.
+trap 'warned=1 woken=1; kill -USR1 "$pid"' USR1
+trap 'warned= woken=1; kill -TERM "$pid"' TERM
+{command} &
+pid=$!
+while woken=; wait "$pid"; status=$?; [[ $woken ]]; do :; done
+
+# {stopped} means stopped, and 138 warned before it had started. scancel gives no warning.
+if [[ $warned ]] && ((status == {stopped} || status == 138)); then
+    if ((${{SLURM_RESTART_COUNT:-0}} < {requeues})); then
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "Out of time, and of requeues. Submit the job again to go on." >&2
+    fi
+fi
+exit "$status"
+"""
+
+
+def batch_script(request: Request, command: list[str], name: str, logs: Path) -> str:
+    options = asdict(request)
+    for own in ("logs", "requeues", "warning_seconds", "setup"):
+        del options[own]
+    quarter = slurm.seconds_in(request.time or "0") // 4
+    warning = request.warning_seconds or min(quarter or _WARNING_SECONDS, _WARNING_SECONDS)
+    options |= {
+        "job_name": request.job_name or name,
+        "output": slurm.log_pattern(logs, "distla-%j.out"),
+        "open_mode": "append",
+        "no_kill": True,  # the job outlives the failure of a node
+        "requeue": request.requeues > 0,
+        "no_requeue": request.requeues == 0,
+        "signal": f"B:USR1@{warning}",
+    }
+    body = _BODY.format(
+        command=shlex.join(map(slurm.one_line, command)),
+        stopped=STOPPED_STATUS,
+        requeues=request.requeues,
+    )
+    head = "\n".join(["#!/bin/bash", *slurm.directives(options)])
+    return "\n\n".join(filter(None, [head, "\n".join(request.setup), body]))
