@@ -1,0 +1,86 @@
+"""``distla generate``."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from typing import Annotated, Any
+
+from distla import gallery
+from distla._cli import flags, summary
+from distla._cli.commands import TOOLS
+from distla._cli.operations import split_placement
+from distla._cluster.placement import Placement, connect
+from distla._engine.export import export
+from distla._errors import InputError
+from distla._matrix.generated import Generated
+from distla._options import Help, help_of, parameters_of, unknown
+from distla._units import format_bytes
+
+_FAMILIES = {name: inspect.signature(getattr(gallery, name)).parameters for name in gallery.__all__}
+_COMMON = ("rows", "columns", "dtype", "seed")
+# Every reader of the array parses its attributes, so a longer list is left to the recipe.
+_LISTED_VALUES = 20_000
+
+
+def _generate(values: dict[str, Any]) -> None:
+    placement, options = split_placement(values)
+    name, out, as_json = options.pop("name"), options.pop("out"), options.pop("json", False)
+    writing = {key: options.pop(key, False) for key in ("overwrite", "compress")}
+    matrix = _make(name.lower().replace("-", "_"), options)
+    attributes: dict[str, Any] = {"gallery": matrix.recipe}
+    known = matrix.singular_values
+    if known is not None and len(known) <= _LISTED_VALUES:
+        attributes["singular_values"] = known.tolist()
+    elif "values" in options:
+        attributes["gallery"] = matrix.recipe | {"values": options["values"]}
+    with connect(placement) as client:
+        started = time.perf_counter()
+        export(matrix, out, attributes=attributes, client=client, progress=True, **writing)
+    size = matrix.nbytes if as_json else format_bytes(matrix.nbytes)
+    figures = {"size": size, "seconds": time.perf_counter() - started, "out": out}
+    summary.show(matrix.recipe | figures, as_json)
+
+
+def _make(name: str, options: dict[str, Any]) -> Generated:
+    if name not in _FAMILIES:
+        raise unknown("test matrix named", name, _FAMILIES)
+    if "seed" not in _FAMILIES[name]:
+        options.pop("seed", None)  # any seed gives the same matrix
+    for key in sorted(options.keys() - _FAMILIES[name].keys()):
+        raise InputError(f"--{key} is an option of {_takers(key)}, not of {name}. Leave it out.")
+    return getattr(gallery, name)(**options)
+
+
+def _takers(key: str) -> str:
+    return ", ".join(name for name, parameters in _FAMILIES.items() if key in parameters)
+
+
+def _own_parameters() -> list[inspect.Parameter]:
+    """What only some families take, each saying which."""
+    found = {key: p for own in _FAMILIES.values() for key, p in own.items() if key not in _COMMON}
+    parameters = []
+    for key, parameter in found.items():
+        note = help_of(parameter.annotation)
+        assert note is not None
+        annotation: Any = Annotated[Any, Help(f"{_takers(key)}: {note.text}")]
+        parameters.append(parameter.replace(annotation=annotation))
+    return parameters
+
+
+generate = flags.command(
+    _generate,
+    f"{TOOLS['generate'][1]} Planted singular values are stored in its attributes.",
+    {
+        None: [
+            flags.positional("name", f"The family: {', '.join(_FAMILIES)}."),
+            flags.positional("out", "The Zarr array to write."),
+            *(_FAMILIES["planted"][key] for key in _COMMON),
+            flags.switch("overwrite", "Replace a matrix that distla wrote at OUT."),
+            flags.switch("compress", "Compress the chunks with zstd."),
+            flags.JSON,
+        ],
+        "The family's own options": _own_parameters(),
+        "Where to run": parameters_of(Placement, {}),
+    },
+)
