@@ -8,12 +8,12 @@ import os
 import secrets
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from distla._algorithms.job import Job
+from distla._algorithms.job import Job, Route, is_wide
 from distla._api.planning import Plan, plan_route
 from distla._engine.access import check_seen
 from distla._engine.backend import Backend, backend_for
@@ -27,7 +27,9 @@ from distla._matrix.base import Matrix
 from distla._matrix.scratch import check_room
 from distla._results.base import Outcome
 from distla._results.destination import Destination
+from distla._results.dimensions import Dimensions
 from distla._results.lazy import as_array
+from distla._results.masks import input_shape, restored
 from distla._results.report import Report, jsonable
 from distla._results.store import load
 from distla._version import __version__
@@ -43,6 +45,8 @@ class Call:
     #: The options that were given and that decide the result.
     options: dict[str, Any]
     reading: dict[str, Any] = field(default_factory=dict)
+    #: The arguments after the first that are matrices or results, by name.
+    others: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None
     out: Any = None
     overwrite: bool = False
@@ -69,6 +73,15 @@ class Call:
     def paths(self) -> list[str]:
         return [path for matrix in self.inputs for path in matrix.paths()]
 
+    def route(self, room: int) -> Route:
+        """The job's route, with the copy of a long factor that a mask or a grid can take."""
+        A = self.inputs[0]
+        route, side = self.job.route(A, room), int(is_wide(A))
+        growth, axis = input_shape(A)[side] / A.shape[side], A.axes[side]
+        if growth == 1 and (self.out is None or axis is None or len(axis.dims) == 1):
+            return route
+        return replace(route, disk=route.disk + int(growth * (route.disk - route.spare_disk)))
+
     def check(self) -> Destination | None:
         """Refuse what can be refused without a cluster and without a pass."""
         self.job.route(self.inputs[0], Resources.of_this_process().room)
@@ -77,7 +90,7 @@ class Call:
 
 def make_plan(call: Call, resources: Resources | None = None) -> Plan:
     A, resources = call.inputs[0], resources or backend_for(call.client).resources
-    return plan_route(A, call.job.route(A, resources.room), resources, resources.room, call.cache)
+    return plan_route(A, call.route(resources.room), resources, resources.room, call.cache)
 
 
 def execute(call: Call) -> Any:
@@ -89,9 +102,12 @@ def execute(call: Call) -> Any:
         settings["room"] = backend.resources.room
 
         if destination is None:
-            outcome, report = _solve(call, backend, settings, None, started)
+            outcome, dimensions, report = _solve(call, backend, settings, None, started)
             arrays = {name: as_array(factor) for name, factor in outcome.factors.items()}
-            result = outcome.result(**arrays, report=report)
+            for name, dims in (outcome.result.dims | outcome.dims).items():
+                if len(dims) == 1 and isinstance(outcome.factors[name], Matrix):
+                    arrays[name] = arrays[name][:, 0]
+            result = outcome.result(**arrays, report=report, _dimensions=dimensions)
         else:
             result = _execute_stored(call, backend, destination, settings, started)
     for message in result.report.warnings:
@@ -113,17 +129,17 @@ def _execute_stored(
     discard = False
     try:
         if not destination.is_finished:
-            route = call.job.route(A, settings["room"])
+            route = call.route(settings["room"])
             if destination.folder.is_local:
                 check_seen(backend, [destination.journal.folder.url])
                 if not destination.is_resumed:
                     cure = "Free some space, or choose another out."
                     check_room(Path(destination.folder.url), route.least_disk, "disk", cure)
-            outcome, report = _solve(call, backend, settings, destination, started)
+            solved = _solve(call, backend, settings, destination, started)
             stored = zip(call.inputs, fingerprints, strict=True)
             if any(matrix.paths() and matrix.fingerprint() != before for matrix, before in stored):
                 raise InputError("The input changed while it was being read. Run the job again.")
-            destination.commit(outcome, report)
+            destination.commit(*solved)
         discard = True
     except InputError:
         discard = not destination.is_resumed  # what an earlier attempt saved is never lost
@@ -139,7 +155,7 @@ def _solve(
     settings: dict[str, Any],
     destination: Destination | None,
     started: float,
-) -> tuple[Outcome, Report]:
+) -> tuple[Outcome, Dimensions, Report]:
     A = call.inputs[0]
     route = call.job.route(A, settings["room"])
     planned = plan_route(A, route, backend.resources, settings["room"], call.cache)
@@ -162,8 +178,14 @@ def _solve(
             outcome = call.job.solve(A, run, route)
         except OutOfRange as units:
             outcome = call.job.solve(run.rescale(A, units.exponent), run, route)
-    has_path = isinstance(call.source, str | os.PathLike)
-    return outcome, Report(
+        dimensions = outcome.dimensions(A.axes, destination.users_files() if destination else [])
+        outcome.factors = restored(run, A, outcome.factors, dimensions, destination is not None)
+    details = dict(outcome.details)
+    if dropped := input_shape(A)[1] - A.shape[1]:
+        details["dropped_columns"] = dropped
+    if call.others:
+        details["other_inputs"] = {name: _path_of(v) for name, v in call.others.items()}
+    report = Report(
         operation=call.operation,
         method=outcome.method,
         rank=int(outcome.rank),
@@ -172,20 +194,25 @@ def _solve(
         error=None if outcome.error is None else float(outcome.error),
         error_kind=outcome.error_kind,
         norm=outcome.norm,
-        shape=A.shape,
+        shape=input_shape(A),
         dtype=str(A.dtype),
         reads=round(run.reads, 3),
         resumed_passes=sum(entry["resumed"] and entry["input"] for entry in run.history),
         seconds=time.perf_counter() - started,
         workers=backend.resources.workers,
         hosts=sorted(run.hosts),
-        input=os.fspath(call.source) if has_path else None,
+        input=_path_of(call.source),
         options=jsonable(call.options),
         warnings=outcome.warnings,
         history=run.history,
         version=__version__,
-        details=jsonable(outcome.details),
+        details=jsonable(details),
     )
+    return outcome, dimensions, report
+
+
+def _path_of(source: Any) -> str | None:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else None
 
 
 @contextlib.contextmanager
