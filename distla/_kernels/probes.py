@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from distla._kernels.blocks import Array
+from distla._kernels.blocks import Array, dense
 from distla._kernels.random import gaussian, generator
-from distla._kernels.sparse_sign import SparseSign
+from distla._kernels.sketches import embedding
 
 
 def draw(kind: str, n: int, columns: int, seed: int, dtype: np.dtype[Any]) -> Array:
-    """An n×``columns`` test matrix of one of the sketch kinds."""
-    if kind == "sparse_sign":
-        return SparseSign(columns, seed).columns(0, n, dtype).T.toarray().astype(dtype)
+    """An n×``columns`` test matrix of one of the sketch kinds.
+
+    Gaussian entries have variance 1, and are complex for a complex dtype, as error bounds assume.
+    """
     if kind == "gaussian":
         return gaussian(generator(seed, "test matrix"), (n, columns), dtype)
-    raise NotImplementedError(kind)
+    return dense(embedding(kind, columns, n, seed).columns(0, n, dtype).T).astype(dtype)
