@@ -9,7 +9,7 @@ from distla._kernels.blas import householder_qr
 from distla._kernels.blocks import Array, adjoint
 
 # Entries this close to the largest count as tied with it, so that rounding cannot flip a sign.
-_TIE = 1e-4
+TIE = 1e-4
 # A direction that keeps this much of its length when the basis is projected out is new.
 _NEW = 0.5
 
@@ -75,7 +75,7 @@ def with_positive_diagonal(R: Array) -> tuple[Array, Array]:
 def leading_phases(Vh: Array) -> Array:
     """The phase of each row's entry of largest modulus (the first, if several are tied)."""
     size = np.abs(Vh)
-    leading = np.argmax(size >= (1 - _TIE) * size.max(axis=1, keepdims=True), axis=1)
+    leading = np.argmax(size >= (1 - TIE) * size.max(axis=1, keepdims=True), axis=1)
     return phases(Vh[np.arange(len(Vh)), leading])
 
 

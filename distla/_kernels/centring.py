@@ -1,0 +1,170 @@
+"""Taking the mean out of a block, without cancellation and without filling a sparse one in.
+
+A mean is held in two parts, ``high + low``. The first has the block's dtype and is subtracted
+entry by entry, which is exact for entries near it: a mean of 1e8 standard deviations costs no digits.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distla._kernels import blocks
+from distla._kernels.blocks import Array, Block, Implicit, double, epsilon, real
+
+# Rows that BLAS adds up in the block's own precision, before the sum moves to double precision.
+_SUMMED_ROWS = 1024
+# A sparse column with a larger part of its entries stored is centred entry by entry. In any other
+# the zeros alone spread so widely that implicit centring cancels three bits of a square at most.
+_NEARLY_FULL = 7 / 8
+# A column is constant if it spreads by less than this, in eps of double precision, about its mean.
+_CONSTANT = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted(Implicit):
+    """``S − u·vᵀ`` for a sparse ``S``. The vectors are in double precision."""
+
+    S: Any
+    u: Array
+    v: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self.S.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:  # type: ignore[override]
+        return self.S.dtype
+
+    @property
+    def T(self) -> Shifted:
+        return Shifted(self.S.T, self.v, self.u)
+
+    def __matmul__(self, W: Array) -> Array:
+        return _less_outer(self.S @ W, self.u, self.v.astype(self.dtype) @ W)
+
+    def __getitem__(self, rows: slice) -> Shifted:
+        return Shifted(self.S[rows], self.u[rows], self.v)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        sums = self.u.conj().astype(self.dtype) @ Y
+        return _less_outer(blocks.adjoint_times(self.S, Y), self.v.conj(), sums)
+
+    def gram(self) -> Array:
+        S, u, v = self.S.astype(double(self.dtype)), self.u, self.v
+        w = blocks.adjoint_times(S, u) - blocks.energy(u) / 2 * v.conj()
+        return _less_outer(_less_outer(blocks.gram(S), w, v), v.conj(), w.conj())
+
+    def energy(self) -> float:
+        S, u, v = self.S.astype(double(self.dtype), copy=False), self.u, self.v
+        cross = np.vdot(u, S @ v.conj()).real
+        return max(0.0, blocks.energy(S) - 2 * cross + blocks.energy(u) * blocks.energy(v))
+
+    def toarray(self) -> Array:
+        return _less_outer(self.S.toarray(), self.u, self.v)
+
+    def astype(self, dtype: np.dtype[Any]) -> Shifted:
+        return Shifted(self.S.astype(dtype), self.u, self.v)
+
+
+def _less_outer(X: Array, u: Array, v: Array) -> Array:
+    X -= np.multiply.outer(u.astype(X.dtype), v.astype(X.dtype))
+    return X
+
+
+def centre(block: Block) -> tuple[Array, Array, Block]:
+    """The mean of each column, as ``high`` and ``low``, and the block less that mean."""
+    k = block.shape[0]
+    if not isinstance(block, np.ndarray):
+        high = np.where(_is_nearly_full(block), _sums(block) / k, 0).astype(block.dtype)
+        S = _less_entrywise(block, high)
+        low = _sums(S) / k
+        return high, low, Shifted(S, np.ones(k), low)
+    # An entry of the column, so that a constant one gives exactly 0; and no lone outlier.
+    high = np.sort(block[[0, k // 2, -1]], axis=0)[1]
+    D = block - high
+    low = _sums(D) / k
+    D -= low.astype(D.dtype)
+    return high, low, D
+
+
+def subtract(block: Block, high: Array, low: Array | None = None) -> Block:
+    """The block with ``high + low`` taken from each row."""
+    if isinstance(block, np.ndarray):
+        D = block - high
+        if low is not None:
+            D -= low.astype(D.dtype)
+        return D
+    entrywise = np.where(_is_nearly_full(block), high, 0)
+    rest = (high - entrywise).astype(double(high.dtype)) + (0 if low is None else low)
+    return Shifted(_less_entrywise(block, entrywise), np.ones(block.shape[0]), rest)
+
+
+def weigh(D: Block, weights: Array | None) -> Block:
+    """A centred block with each column multiplied by its weight. A dense one is overwritten."""
+    if weights is None:
+        return D
+    if isinstance(D, np.ndarray):
+        D *= weights.astype(real(D.dtype))
+        return D
+    S, factors = D.S, weights.astype(real(D.dtype))
+    each = factors[S.indices] if S.format == "csr" else np.repeat(factors, np.diff(S.indptr))
+    return Shifted(_with_entries(S, S.data * each), D.u, D.v * weights)
+
+
+def squares(D: Block) -> Array:
+    """The sum of squares of each column of what ``centre`` gave, in double precision."""
+    if isinstance(D, np.ndarray):
+        parts = (D.real, D.imag) if D.dtype.kind == "c" else (D,)
+        return np.sum([np.einsum("ij,ij->j", X, X, dtype=np.float64) for X in parts], axis=0)
+    stored = _sums(_with_entries(D.S, np.square(np.abs(D.S.data), dtype=np.float64)))
+    return np.maximum(stored - D.shape[0] * np.abs(D.v) ** 2, 0)
+
+
+def rounded(high: Array, low: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """The same mean, with as much of it in ``high`` as ``dtype`` can hold."""
+    mean = (high + low).astype(dtype)
+    return mean, (high.astype(low.dtype) - mean) + low
+
+
+def standardizing(squares: Array, count: int, mean: Array) -> Array:
+    """The weights that give each column a variance of 1 (over ``count``); 0 if it is constant."""
+    deviation = np.sqrt(squares / count)
+    is_constant = deviation <= _CONSTANT * epsilon(deviation.dtype) * np.abs(mean)
+    return 1 / np.where(is_constant, np.inf, deviation)
+
+
+def scale_of(weights: Array, unit: float) -> Array:
+    """What the user's columns were divided by, which for a constant one is said to be 1."""
+    return np.divide(unit, weights, out=np.ones_like(weights), where=weights > 0)
+
+
+def _sums(block: Block) -> Array:
+    k, dtype = block.shape[0], double(block.dtype)
+    if not isinstance(block, np.ndarray):
+        return np.ones(k, dtype) @ block
+    ones, total = np.ones(min(k, _SUMMED_ROWS), block.dtype), np.zeros(block.shape[1], dtype)
+    for i in range(0, k, _SUMMED_ROWS):
+        total += ones[: k - i] @ block[i : i + _SUMMED_ROWS]
+    return total
+
+
+def _is_nearly_full(S: Any) -> Array:
+    k, n = S.shape
+    counts = np.bincount(S.indices, minlength=n) if S.format == "csr" else np.diff(S.indptr)
+    return counts > _NEARLY_FULL * k
+
+
+def _less_entrywise(S: Any, shift: Array) -> Any:
+    if not shift.any():
+        return S
+    ones = scipy.sparse.csr_array(np.ones((S.shape[0], 1), S.dtype))
+    return S - ones @ scipy.sparse.csr_array(shift[None])
+
+
+def _with_entries(S: Any, data: Array) -> Any:
+    return type(S)((data, S.indices, S.indptr), shape=S.shape)

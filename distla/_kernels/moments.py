@@ -1,0 +1,126 @@
+"""Kernels that find a mean in the same read that does other work on the centred matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from distla._kernels import centring
+from distla._kernels.base import Kernel, Output, Writer, add
+from distla._kernels.blocks import Array, Block, dense, energy, real
+
+#: The rows counted, the two parts of their mean, and each column's sum of squares about it.
+Moments: TypeAlias = tuple[int, Array, Array, Any]
+
+
+@dataclass(frozen=True)
+class AboutMean(Kernel[tuple[Moments, Any]]):
+    """The columns' moments, and what ``inner`` gives for the matrix less its mean row.
+
+    Each panel is centred on its own mean. Two runs of p and q rows whose means differ by δ have
+    the same Gram matrix about their joint mean as they have about their own with one more row,
+    √(pq/(p+q))·δ (Chan, Golub and LeVeque). So ``inner`` is given that row too: it may be any
+    kernel whose result depends on the rows through their Gram matrix alone.
+    """
+
+    inner: Kernel[Any]
+    with_squares: bool
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return f"mean, {self.inner.label}"
+
+    @property
+    def dense(self) -> bool:  # type: ignore[override]
+        return self.inner.dense
+
+    def least_rows(self, columns: int) -> int:
+        return self.inner.least_rows(columns)
+
+    def leaf(self, panel: Block, start: int) -> tuple[Moments, Any]:
+        moments, D = self._centred(panel)
+        return moments, self.inner.leaf(D, start)
+
+    def fold(self, total: tuple[Moments, Any], panel: Block, start: int) -> tuple[Moments, Any]:
+        moments, D = self._centred(panel)
+        return self._joined(total[0], moments, self.inner.fold(total[1], D, start))
+
+    def merge(self, upper: tuple[Moments, Any], lower: tuple[Moments, Any]) -> tuple[Moments, Any]:
+        return self._joined(upper[0], lower[0], self.inner.merge(upper[1], lower[1]))
+
+    def finish(self, total: tuple[Moments, Any]) -> tuple[Moments, Any]:
+        return total[0], self.inner.finish(total[1])
+
+    def result_bytes(self, columns: int) -> int:
+        return self.inner.result_bytes(columns) + 24 * columns
+
+    def _centred(self, panel: Block) -> tuple[Moments, Block]:
+        high, low, D = centring.centre(panel)
+        return (panel.shape[0], high, low, centring.squares(D) if self.with_squares else None), D
+
+    def _joined(self, upper: Moments, lower: Moments, value: Any) -> tuple[Moments, Any]:
+        (p, high, low, squares), (q, other_high, other_low, other_squares) = upper, lower
+        delta = (other_high.astype(low.dtype) - high) + (other_low - low)
+        row = math.sqrt(p * q / (p + q)) * delta
+        if self.with_squares:
+            squares = squares + other_squares + np.abs(row) ** 2
+        moments = p + q, high, low + q / (p + q) * delta, squares
+        return moments, self.inner.fold(value, row[None], 0)
+
+
+@dataclass(frozen=True)
+class AboutRowMeans(Writer[tuple[Any, float, float]]):
+    """Run ``inner`` on the matrix with each row centred, and write the rows' means and scales too.
+
+    Returns ``inner``'s result, the means' sum of squares, and the squared error that rounding the
+    means to ``dtype`` adds to an approximation of the centred matrix.
+    """
+
+    inner: Kernel[Any]
+    dtype: np.dtype[Any]
+    scale: bool
+    unit: float
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return f"mean, {self.inner.label}"
+
+    def outputs(self) -> tuple[Output, ...]:
+        own = Output(1, self.dtype), Output(1, real(self.dtype))
+        return *(self.inner.outputs() if isinstance(self.inner, Writer) else ()), *own[
+            : 1 + self.scale
+        ]
+
+    def apply(self, panel: Block, start: int) -> tuple[tuple[Array, ...], tuple[Any, float, float]]:
+        high, low, weights, D = centre_rows(panel, self.scale)
+        mean, lost = centring.rounded(high, low, self.dtype)
+        own = [mean[:, None] * self.unit]
+        if weights is not None:
+            lost = lost * weights
+            own.append(centring.scale_of(weights, self.unit)[:, None])
+        D = dense(D) if self.inner.dense else D
+        rows, value = (
+            self.inner.apply(D, start)
+            if isinstance(self.inner, Writer)
+            else ((), self.inner.leaf(D, start))
+        )
+        return (*rows, *own), (value, energy(high + low), panel.shape[1] * energy(lost))
+
+    def merge(self, upper: Any, lower: Any) -> tuple[Any, float, float]:
+        return self.inner.merge(upper[0], lower[0]), *add(upper[1:], lower[1:])
+
+    def finish(self, total: tuple[Any, float, float]) -> tuple[Any, float, float]:
+        return self.inner.finish(total[0]), total[1], total[2]
+
+    def result_bytes(self, columns: int) -> int:
+        return self.inner.result_bytes(columns)
+
+
+def centre_rows(panel: Block, scale: bool) -> tuple[Array, Array, Array | None, Block]:
+    """Each row's mean in two parts, its weight if it is scaled, and the panel so standardized."""
+    high, low, D = centring.centre(panel.T)
+    weights = centring.standardizing(centring.squares(D), D.shape[0], high + low) if scale else None
+    return high, low, weights, centring.weigh(D, weights).T
