@@ -12,10 +12,13 @@ import numpy as np
 from distla._errors import InputError
 from distla._kernels.blocks import Array, Block
 from distla._matrix.base import Matrix, digest
+from distla._matrix.formats.staged import charge
 from distla._matrix.views import Wrapper
 
 # Entries read at once where more is read than is kept: a mask can cover nearly everything.
 _READ_AT_ONCE = 1 << 22
+# A chunk of this size is not decoded in the client's memory for the sake of one row.
+_STREAM_FROM_BYTES = 1 << 28
 
 
 class Masked(Wrapper):
@@ -72,7 +75,7 @@ class Masked(Wrapper):
         return block
 
     def _check(self, full: Array, kept: Array, top: int, left: int) -> None:
-        masked = np.isnan(full).all(axis=0)
+        masked = np.asarray(np.isnan(full).all(axis=0))
         masked[kept] = True
         if not masked.all():
             j = int(np.argmin(masked))
@@ -104,7 +107,9 @@ def without_nan_columns(A: Matrix) -> Matrix:
     if A.sparse:
         raise InputError("drop_nan_columns does not apply to a sparse matrix. Leave it out.")
     spans = _cut(A.whole[1], 1, A.grid[1])
-    kept = np.concatenate([~np.isnan(A.read(slice(0, 1), span)[0]) for span in spans])
+    kept = np.concatenate([~np.isnan(_first_row(A, span)) for span in spans])
+    if not A.cheap and A.grid[0] >= A.shape[0]:
+        charge(A, 1)  # its chunks hold all rows, so one row cost a whole read
     if kept.all():
         return A
     if not kept.any():
@@ -119,6 +124,13 @@ def without_nan_columns(A: Matrix) -> Matrix:
         f"{A.shape[1]:,}",
     )
     return masked
+
+
+def _first_row(A: Matrix, columns: slice) -> Array:
+    stream = getattr(A, "stream", None)
+    if stream and A.grid[0] * A.grid[1] * A.dtype.itemsize > _STREAM_FROM_BYTES:
+        return next(stream(slice(0, A.grid[0]), columns, 1))[0]
+    return A.read(slice(0, 1), columns)[0]
 
 
 def _cut(span: slice, breadth: int, cell: int) -> list[slice]:

@@ -25,6 +25,9 @@ class Packing:
     scale: Any
     offset: Any
 
+    def __str__(self) -> str:
+        return str((self.meant.str, self.dtype.str, self.missing, self.scale, self.offset))
+
     def decode(self, stored: Array) -> Array:
         values = stored.astype(self.meant, copy=False).astype(self.dtype)
         for value in self.missing:

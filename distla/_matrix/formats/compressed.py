@@ -12,7 +12,7 @@ import scipy.sparse
 
 from distla._kernels.blocks import Array, Block
 from distla._matrix.base import Matrix, digest, working_dtype
-from distla._matrix.formats.staged import Staged, announce
+from distla._matrix.formats.staged import Staged, announce, charge
 from distla._matrix.formats.stored import Stored, damaged
 
 #: Entries that are handled at once where a whole block is not needed: some tens of megabytes.
@@ -74,14 +74,18 @@ class Compressed(Matrix):
                 f"entry {start + bad:,} has {('column', 'row')[self.axis]} index "
                 f"{indices[bad]:,}, in a matrix of shape {self.shape}",
             )
-        return np.require(self.data.read(box), self.dtype, "AC"), indices
+        return np.require(self.data.read(box), self.dtype, ["A", "C"]), indices
 
     def _lines(self, pointers: Array) -> Any:
         """The lines between some pointers, as the rows of a canonical CSR array."""
         data, indices = self._entries(int(pointers[0]), int(pointers[-1]))
         shape = (len(pointers) - 1, self.shape[1 - self.axis])
         kind = index_dtype(len(data), *shape)
-        arrays = (data, np.require(indices, kind, "AC"), (pointers - pointers[0]).astype(kind))
+        arrays = (
+            data,
+            np.require(indices, kind, ["A", "C"]),
+            (pointers - pointers[0]).astype(kind),
+        )
         block = scipy.sparse.csr_array(tuple(map(_detached, arrays)), shape=shape)
         if not block.has_canonical_format:
             block = block.copy()
@@ -133,8 +137,10 @@ class Compressed(Matrix):
                 layout=self.describe(),
                 entries=self.nonzeros,
                 axis=axis,
+                name=self.name,
             )
             self.turned.axes = self.axes
+            charge(self.turned, self.spent_reads)
         return self.turned
 
     def prefetch(self, rows: slice, columns: slice) -> None:

@@ -93,7 +93,7 @@ class Flattened(Matrix):
             self.stored.prefetch(self._box(down[0], across[0]))
 
     def fingerprint(self) -> str:
-        return digest(self.stored.fingerprint(), repr((self.sides, self.packing)))
+        return digest(self.stored.fingerprint(), str(self.sides), str(self.packing))
 
     def paths(self) -> list[str]:
         return self.stored.paths()
@@ -115,6 +115,9 @@ class Streamable(Flattened):
 
     def stream(self, rows: slice, columns: slice, height: int) -> Iterator[Array]:
         """One cell of the grid, in successive slabs of ``height`` rows."""
+        if rows.stop - rows.start <= height:
+            yield self.read(rows, columns)
+            return
         down, across = (
             _hull([box for box, _, _ in self._pieces(axis, span)])
             for axis, span in enumerate((rows, columns))

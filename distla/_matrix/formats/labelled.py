@@ -131,7 +131,9 @@ def open_anndata(source: Any, reading: Mapping[str, Any], vector: bool) -> Matri
     matrix = open_object(array, {"scratch": reading.get("scratch")}, vector)
     dims = ("obs", "feature" if key.startswith("obsm/") else "var")
     names = {"obs": source.obs_names, "var": (source.raw if key == "raw/X" else source).var_names}
-    coords = {dim: ((dim,), np.asarray(names[dim], object), {}) for dim in dims if dim in names}
+    coords: dict[str, Any] = {
+        dim: ((dim,), np.asarray(names[dim], object), {}) for dim in dims if dim in names
+    }
     matrix.axes = axes_of(matrix.shape, (0,), dims, coords)
     transposed = row_dimensions(matrix.shape, dims, reading.get("row_dim")) == (1,)
     return matrix.T if transposed else matrix

@@ -133,7 +133,7 @@ def anndata_names(tree: Tree, path: str, shape: tuple[int, ...]) -> tuple[Any, d
         tables = {"obs": parent, "var": parent}
     elif kind in ("layers", "raw", "obsm") and tree.is_anndata(above):
         var = parent if kind == "raw" else above
-        tables = {"obs": above} | ({"feature": None} if kind == "obsm" else {"var": var})
+        tables = {"obs": above, "feature": None} if kind == "obsm" else {"obs": above, "var": var}
     else:
         return None, {}
     if len(shape) != 2 or 0 in shape:

@@ -15,7 +15,7 @@ from distla._kernels.blocks import Array
 from distla._matrix.base import Matrix, digest
 from distla._matrix.formats.grouped import open_tree
 from distla._matrix.formats.raw_file import RawFile, read_box
-from distla._matrix.formats.stored import Box, Stored, blaming, extent, file_stamp
+from distla._matrix.formats.stored import Box, Stored, blaming, damaged, extent, file_stamp
 from distla._matrix.formats.tree import Entry, Tree
 
 
@@ -26,7 +26,11 @@ def open_netcdf3(path: str, reading: Mapping[str, Any], vector: bool) -> Matrix:
                 f"{path} is in netCDF's format CDF-5, which distla does not read. Convert it "
                 "with: nccopy -k netCDF-4"
             )
-    return open_tree(_Variables(path), "", reading, vector)
+    try:
+        variables = _Variables(path)
+    except MemoryError:
+        raise damaged(path, "its header claims more than memory can hold") from None
+    return open_tree(variables, "", reading, vector)
 
 
 class _Variables(Tree):

@@ -70,9 +70,7 @@ def _fetched(filesystem: Any, path: str, url: str, reading: Any, vector: bool) -
         matrix = files.open_path(copy, reading, vector)
     except InputError as error:
         raise InputError(str(error).replace(str(copy), url)) from error
-    staged = Staged(matrix, scratch, partial(_stamp, url, options), [url])
-    staged.spent_reads = 1  # what was read after that was the copy
-    return staged
+    return Staged(matrix, scratch, partial(_stamp, url, options), [url])
 
 
 def _stamp(url: str, options: str) -> str:

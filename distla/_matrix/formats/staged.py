@@ -25,12 +25,7 @@ class Staged(Wrapper):
         super().__init__(base)
         self.scratch, self.source_fingerprint = scratch, fingerprint
         self.source_paths, self.layout = paths, dict(layout or {})
-        self.spent_reads = base.spent_reads + 1
-
-    def over(self, base: Matrix) -> Matrix:
-        view = super().over(base)
-        view.spent_reads = base.spent_reads + 1
-        return view
+        charge(self, 1)
 
     def fingerprint(self) -> str:
         return self.source_fingerprint()
@@ -40,6 +35,13 @@ class Staged(Wrapper):
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | self.layout | {"staged": True}
+
+
+def charge(matrix: Matrix, reads: int) -> None:
+    """Count reads that were spent on opening a matrix, down to the reader that a run asks."""
+    matrix.spent_reads += reads
+    if isinstance(matrix, Wrapper):
+        charge(matrix.base, reads)
 
 
 def announce(name: str, reason: str, parent: Any) -> None:

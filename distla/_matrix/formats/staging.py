@@ -58,6 +58,7 @@ def stage_triplets(
     layout: Mapping[str, Any] | None = None,
     entries: int = 0,
     axis: int | None = None,
+    name: str | None = None,
 ) -> Matrix:
     """A sparse matrix from batches of rows, columns and values. Duplicates are summed.
 
@@ -65,7 +66,7 @@ def stage_triplets(
     ``layout`` are the source's; ``entries``, if known, is checked against the free disk.
     """
     axis = int(shape[0] < shape[1]) if axis is None else axis
-    name, dtype = paths[0] if paths else "the matrix", np.dtype(dtype)
+    name, dtype = name or (paths[0] if paths else "the matrix"), np.dtype(dtype)
     index = index_dtype(*shape)
     record = np.dtype([("line", index), ("index", index), ("value", dtype)])
     scratch = Scratch(scratch_parent, 2 * entries * record.itemsize + 8 * shape[axis])

@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.core.sync import collect_aiterator, sync
@@ -47,7 +48,8 @@ class ZarrArray(Stored):
     def __init__(self, array: zarr.Array[Any]) -> None:
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
         self.files = array.shards or array.chunks  # the shape of what one stored object holds
-        self.key, self.metadata, self.store = array.path, array.metadata, _innermost(array.store)
+        self.key, self.store = array.path, _innermost(array.store)
+        self.metadata: Any = array.metadata
         self.place = _place(self.store)
         self.name = "/".join(filter(None, (self.place or str(self.store), self.key)))
         self.remote = "://" in (self.place or "")
@@ -56,9 +58,10 @@ class ZarrArray(Stored):
         if 0 in self.files and 0 not in self.shape:
             raise damaged(f"The metadata of {self.name}", f"its chunks have shape {self.files}")
         self.absent = self._count_absent()
-        blosc = array.shards is None and codec_names(array.metadata)[-1:] == ["blosc"]
-        checked = _Checked(array.store, complete=self.absent == 0, blosc=blosc)
-        self.array = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(checked, array.path)))
+        checked = _Checked(array.store)
+        checked.complete, checked.index = self.absent == 0, _leading_index(array)
+        checked.blosc = array.shards is None and codec_names(array.metadata)[-1:] == ["blosc"]
+        self.array = zarr.Array(zarr.AsyncArray(self.metadata, StorePath(checked, array.path)))
 
     def read(self, box: Box) -> Array:
         try:
@@ -138,7 +141,9 @@ class ZarrArray(Stored):
                 yield name, "absent"
 
     def paths(self) -> list[str]:
-        return [self.place] if self.place else []
+        if self.place is None:
+            return []
+        return [self.place if isinstance(self.store, ZipStore) else self.name]
 
     def describe(self) -> dict[str, Any]:
         layout: dict[str, Any] = {
@@ -155,9 +160,8 @@ class ZarrArray(Stored):
 class _Checked(WrapperStore[Store]):
     """A store that refuses what zarr-python would take for fill values, or would crash on."""
 
-    def __init__(self, store: Store, complete: bool = False, blosc: bool = False) -> None:
-        super().__init__(store)
-        self.complete, self.blosc = complete, blosc
+    complete = blosc = False
+    index: np.dtype[Any] | None = None
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await self._store.get(key, prototype, byte_range)
@@ -169,7 +173,25 @@ class _Checked(WrapperStore[Store]):
             raise damaged(name, "it ends early")
         elif self.blosc:
             check_blosc(value.as_numpy_array(), name)
+        elif self.index is not None and byte_range is None:
+            (places,) = np.frombuffer(value.as_numpy_array(), self.index, 1)
+            present = places[places[:, 0] != np.iinfo(np.uint64).max]
+            if present.sum(axis=1).max(initial=0) > len(value):
+                raise damaged(name, "it is shorter than its index says")
         return value
+
+
+def _leading_index(array: Any) -> np.dtype[Any] | None:
+    """The layout of a shard's index, if it comes first: then a truncated shard still has one."""
+    if array.shards is None:
+        return None
+    options = array.metadata.codecs[0].to_dict()["configuration"]
+    first = options["index_codecs"][0]
+    if options["index_location"] != "start" or first["name"] != "bytes":
+        return None
+    big = first.get("configuration", {}).get("endian") == "big"
+    count = math.prod(array.shards) // math.prod(array.chunks)
+    return np.dtype((">u8" if big else "<u8", (count, 2)))
 
 
 def _innermost(store: Store) -> Store:

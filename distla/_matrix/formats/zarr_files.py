@@ -62,12 +62,12 @@ class ChunkFiles(Stored):
             dtype = dtype.newbyteorder(">" if endian == "big" else "<")
         if names and (len(names) > 1 or names[0] not in _CODECS):
             return None
-        folder = os.path.abspath(array.store.root)
+        folder = os.path.abspath(os.path.join(array.store.root, array.path))
         return cls(folder, array, dtype, order, names[0] if names else None, absent, layout)
 
     def __init__(
         self,
-        root: str,
+        folder: str,
         array: zarr.Array[Any],
         dtype: np.dtype[Any],
         order: tuple[int, ...],
@@ -75,7 +75,7 @@ class ChunkFiles(Stored):
         absent: int | None,
         layout: dict[str, Any],
     ) -> None:
-        self.root, self.folder = root, os.path.join(root, array.path)
+        self.folder = folder
         self.shape, self.chunks, self.dtype = array.shape, array.chunks, dtype
         self.order, self.codec, self.absent, self.layout = order, codec, absent, layout
         self.fill = 0 if array.fill_value is None else array.fill_value
@@ -92,7 +92,7 @@ class ChunkFiles(Stored):
 
     def read(self, box: Box) -> Array:
         # All is done in the order of the files, so that only views are transposed.
-        parts = [
+        parts: list[Any] = [
             (self._path(index), *(tuple(spans[d] for d in self.order) for spans in boxes))
             for index, *boxes in cells(box, self.chunks)
         ]
@@ -183,7 +183,7 @@ class ChunkFiles(Stored):
         return listing_stamp(self.metadata, walk(self.folder))
 
     def paths(self) -> list[str]:
-        return [self.root]
+        return [self.folder]
 
     def describe(self) -> dict[str, Any]:
         return self.layout
