@@ -178,7 +178,7 @@ def _solve(
             outcome = call.job.solve(A, run, route)
         except OutOfRange as units:
             outcome = call.job.solve(run.rescale(A, units.exponent), run, route)
-        dimensions = outcome.dimensions(A.axes, destination.users_files() if destination else [])
+        dimensions = outcome.dimensions(A, destination.users_files() if destination else [])
         outcome.factors = restored(run, A, outcome.factors, dimensions, destination is not None)
     details = dict(outcome.details)
     if dropped := input_shape(A)[1] - A.shape[1]:

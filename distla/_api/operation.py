@@ -78,7 +78,7 @@ def operation(declare: Callable[P, Job[R]]) -> Callable[P, R]:
             for name, value in bound.arguments.items()
         }
         given = {
-            name: value
+            name: list(value) if isinstance(value, tuple) else value
             for name, value in values.items()
             if _is_plain(value) and value != signature.parameters[name].default
         }
@@ -89,6 +89,7 @@ def operation(declare: Callable[P, Job[R]]) -> Callable[P, R]:
         return Call(
             operation=declare.__name__,
             source=values[own[0].name],
+            others={name: values[name] for name in sources[1:] if name in values},
             job=declare(**values),  # type: ignore[call-arg]
             options={k: v for k, v in given.items() if k not in (*sources, *_NOT_OF_THE_JOB)},
             reading={
@@ -113,8 +114,8 @@ _NOT_OF_THE_JOB = ("seed", "out", "overwrite", "cache", "progress", "client", "s
 
 
 def _is_plain(value: Any) -> bool:
-    return isinstance(value, str | int | float | list | None) and not (
-        isinstance(value, list) and not all(isinstance(item, str | int) for item in value)
+    return isinstance(value, str | int | float | list | tuple | None) and not (
+        isinstance(value, list | tuple) and not all(isinstance(item, str | int) for item in value)
     )
 
 

@@ -26,6 +26,7 @@ from distla._matrix.open import Reading, open_matrix
 from distla._matrix.products import Residual
 from distla._matrix.views import cast
 from distla._results.base import HOMES, Result
+from distla._results.masks import input_shape, without_masked
 from distla._results.report import Report
 from distla._results.store import load
 
@@ -62,16 +63,13 @@ def verify(
     if not isinstance(result, Result):
         result = load(result)
     report = result.report
-    recorded = {name: v for name, v in report.options.items() if name in Reading.__annotations__}
-    options: Any = (recorded if isinstance(A, str | os.PathLike) else {}) | reading
+    options: Any = _recorded_reading(report, A) | reading
     matrix = open_matrix(A, **options)
-    keep = getattr(matrix, "keep", None)
-    if matrix.shape != report.shape:
+    if (shape := input_shape(matrix)) != report.shape:
         raise InputError(
-            f"The result is of a matrix of shape {report.shape}, and this one has {matrix.shape}."
+            f"The result is of a matrix of shape {report.shape}, and this one has {shape}."
         )
-    if keep is not None:
-        result = result.without_masked(keep)
+    result = without_masked(result, matrix)
     check = getattr(
         import_module(f"distla._api.{HOMES[result.kind]}"), f"verify_{result.kind}", None
     )
@@ -86,6 +84,14 @@ def verify(
             figures = check(run, run.rescale(matrix, units.exponent), result)
     figures = {"norm": report.norm, "reported_error": report.error, "ok": True} | figures
     return figures | {"ok": bool(figures["ok"] and _bears_out(figures, report))}
+
+
+def _recorded_reading(report: Report, A: Any) -> dict[str, Any]:
+    """The job's reading options. Those for a file do not apply to an array read from it."""
+    applies = isinstance(A, str | os.PathLike) or not (report.input or isinstance(A, Matrix))
+    options = {name: v for name, v in report.options.items() if name in Reading.__annotations__}
+    masked = {"drop_nan_columns": True} if "dropped_columns" in report.details else {}
+    return (options if applies else {}) | masked
 
 
 def _bears_out(figures: dict[str, Any], report: Report) -> bool:

@@ -8,6 +8,9 @@ from importlib import import_module
 from typing import Any, ClassVar
 
 from distla._errors import InputError
+from distla._matrix.base import Matrix
+from distla._results.dimensions import Dimensions, dimensions_of
+from distla._results.masks import mask_hash
 from distla._results.report import Report
 
 #: The module, in each layer, that is the home of an operation.
@@ -45,6 +48,21 @@ class Result:
     indexes: ClassVar[dict[str, str]] = {}
 
     report: Report = field(kw_only=True)
+    _dimensions: Dimensions | None = field(default=None, kw_only=True)
+
+    def to_xarray(self) -> Any:
+        """The factors as an ``xarray.Dataset``, with the input's dimensions and coordinates.
+
+        Long factors stay lazy. xarray loads a coordinate that is named after its dimension.
+        """
+        from distla._results.dataset import to_dataset
+
+        return to_dataset(self)
+
+    def _described(self) -> Dimensions:
+        """The dimensions of the factors that this result has."""
+        dims = {name: d for name, d in self.dims.items() if getattr(self, name) is not None}
+        return self._dimensions or Dimensions(dims, self.indexes, {})
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self.unpacks)
@@ -82,6 +100,18 @@ class Outcome:
     #: Where this result's ``dims`` and ``indexes`` differ from those of its class.
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
     indexes: dict[str, str] = field(default_factory=dict)
+
+    def dimensions(self, A: Matrix, taken: list[str]) -> Dimensions:
+        """The factors' dimensions, with the labels of ``A`` under names other than ``taken``."""
+        dims, indexes = self.result.dims | self.dims, self.result.indexes | self.indexes
+        present = [name for name, factor in self.factors.items() if factor is not None]
+        return dimensions_of(
+            {name: dims[name] for name in present},
+            {name: indexes[name] for name in present if name in indexes},
+            A.axes,
+            [*dims, *taken],
+            mask_hash(A),
+        )
 
 
 def result_class(kind: str) -> type[Result]:

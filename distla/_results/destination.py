@@ -11,20 +11,17 @@ import contextlib
 import os
 from typing import Any
 
+import numpy as np
+
 from distla._engine import claim
 from distla._engine.folder import Folder
 from distla._engine.journal import Journal, passes_done
 from distla._errors import InputError
 from distla._results.base import Outcome
+from distla._results.dimensions import Dimensions
 from distla._results.report import Report
-from distla._results.store import (
-    FORMAT,
-    ROOT,
-    WORK,
-    check_format,
-    lay_out_result,
-    stored_attributes,
-)
+from distla._results.store import FORMAT, ROOT, WORK, check_format, stored_attributes
+from distla._results.writing import write_result
 
 _JOB, _READY, _CLEARED, _STAGED = "job.json", "ready.json", "cleared", "result"
 
@@ -107,18 +104,19 @@ class Destination:
     def journal(self) -> Journal:
         return Journal(self._work, self._claim)
 
-    def commit(self, outcome: Outcome, report: Report) -> None:
-        files, long = lay_out_result(outcome, report)
-        self._work.remove(_STAGED)
-        for key, data in files.items():
+    def commit(self, outcome: Outcome, dimensions: Dimensions, report: Report) -> None:
+        def write(key: str, data: bytes) -> None:
             *parents, name = key.split("/")
             folder = self._work / "/".join([_STAGED, *parents])
             folder.make()
             folder.write(name, data, durable=True)
+
+        self._work.remove(_STAGED)
+        chunks = write_result(outcome, dimensions, report, write)
         ready = {
             "job": self._job,
-            "arrays": sorted({key.partition("/")[0] for key in files if "/" in key}),
-            "chunks": {name: [chunks.folder.name, key] for name, (chunks, key) in long.items()},
+            "arrays": [*dimensions.dims, *dimensions.coords],
+            "chunks": chunks,
             "replaces": self._replaced(),
         }
         self._claim.check()
@@ -126,11 +124,15 @@ class Destination:
         self._publish(ready)
 
     def _replaced(self) -> list[str]:
-        """The arrays of the result that is overwritten. Files that the user put beside them stay."""
-        if stored_attributes(self.folder) is None:
-            return []
-        names = (name for name in self.folder.sizes() if name != WORK)
-        return [name for name in names if (self.folder / name).exists(ROOT)]
+        """The arrays of the result that is overwritten. The user's files beside them stay."""
+        old = stored_attributes(self.folder) or {}
+        coords = (name for axis in old.get("axes", {}).values() for name in axis["coords"])
+        # Only what is listed in the folder: a name in the attribute could lead out of it.
+        return sorted({*old.get("factors", ()), *coords} & set(self.folder.sizes()) - {WORK})
+
+    def users_files(self) -> list[str]:
+        """What the user put beside the result that is overwritten."""
+        return sorted(set(self.folder.sizes()) - {WORK, ROOT, *self._replaced()})
 
     def _publish(self, ready: dict[str, Any]) -> None:
         """Every step can be repeated, so a job that is killed here is completed by the next."""
@@ -142,8 +144,8 @@ class Destination:
         for name in ready["arrays"]:
             (self.folder / name).make()
             _move(staged / name, self.folder / name, None)
-        for name, (source, key) in ready["chunks"].items():
-            _move(self._work / source, self.folder / name, key)
+        for name, (source, grid) in ready["chunks"].items():
+            _move(self._work / source, self.folder / name, grid)
         if staged.exists(ROOT):
             staged.move({ROOT: ROOT}, self.folder)
         self._empty_work(last=(_READY, _CLEARED))
@@ -164,11 +166,15 @@ class Destination:
         self._claim.release()
 
 
-def _move(source: Folder, target: Folder, key: str | None) -> None:
-    names = [name for name in source.sizes() if not name.startswith(".")]
-    source.move(
-        {name: key.format(name.partition(".")[0]) if key else name for name in names}, target
-    )
+def _move(source: Folder, target: Folder, grid: list[int] | None) -> None:
+    """Move a folder's files. With a ``grid``, they are tiles that become its chunks."""
+
+    def key(name: str) -> str:
+        if grid is None:
+            return name
+        return ".".join(["c", *map(str, np.unravel_index(int(name.partition(".")[0]), grid))])
+
+    source.move({name: key(name) for name in source.sizes() if not name.startswith(".")}, target)
 
 
 def _contains(outer: Folder, inner: Folder) -> bool:

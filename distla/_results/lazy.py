@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from typing import Any
 
 import dask.array
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 
 from distla._engine.chunks import Chunks
 from distla._kernels.blocks import Array
@@ -29,6 +32,25 @@ def as_array(factor: Any) -> Any:
     return dask.array.from_array(
         _Sliceable(factor), factor.tile, name=False, fancy=False, meta=meta
     )
+
+
+def stored_array(array: Any, row_dims: int) -> Any:
+    """A stored long factor as a matrix: its first ``row_dims`` dimensions by the others."""
+    # Fresh names, since the same path may hold another result after an overwrite.
+    lazy = dask.array.from_array(array, array.chunks, name=False)
+    if array.ndim == 2:
+        return lazy
+    # Each chunk is a run of rows or of columns, so none has to be cut or joined.
+    sides = lazy.chunks[:row_dims], lazy.chunks[row_dims:]
+    chunks = tuple(tuple(map(math.prod, itertools.product(*side))) for side in sides)
+    name = f"folded-{lazy.name}"
+    cells = itertools.product(*map(enumerate, chunks))
+    layer = {
+        (name, i, j): (np.reshape, (lazy.name, *index), (height, width))
+        for index, ((i, height), (j, width)) in zip(np.ndindex(lazy.numblocks), cells, strict=True)
+    }
+    graph = HighLevelGraph.from_collections(name, layer, [lazy])
+    return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), array.dtype))
 
 
 class _Sliceable:

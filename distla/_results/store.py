@@ -90,8 +90,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             sizes = iter(array.shape)
             shape = [math.prod(itertools.islice(sizes, count)) for count in counts]
             factors[name] = array[...].reshape(shape)
-    report = Report.from_dict(attributes["report"])
-    return kind(**factors, report=report, _dimensions=Dimensions(dims, attributes["indexes"], axes))
+    dimensions = Dimensions(dims, attributes["indexes"], axes, attributes["mask"])
+    return kind(**factors, report=Report.from_dict(attributes["report"]), _dimensions=dimensions)
 
 
 def _check_whole(folder: Folder, array: Any, raw: bool) -> None:

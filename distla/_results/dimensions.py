@@ -1,0 +1,86 @@
+"""What the dimensions of a result's factors stand for, under names that are safe to store."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from distla._matrix.base import Axis
+
+#: The names, in a result's ``dims``, of the input's two axes.
+SIDES = ("row", "column")
+
+# A name becomes a folder's, which file systems limit to 255 bytes; a character takes up to 4.
+_LONGEST_NAME = 60
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    #: Each factor's dimensions, and for each factor of indices the side that they point into.
+    dims: Mapping[str, tuple[str, ...]]
+    indexes: Mapping[str, str]
+    #: For each side that the input labels and a factor refers to, what it stands for.
+    axes: Mapping[str, Axis]
+    #: A hash of which columns were left out; None if none were.
+    mask: str | None = None
+
+    def unfolded(self, factor: str, shape: tuple[int, ...]) -> list[Axis]:
+        """What each dimension of a factor unfolds to: itself, or the input's own dimensions."""
+        return [
+            self.axes.get(dim) or Axis((dim,), (size,))
+            for dim, size in zip(self.dims[factor], shape, strict=True)
+        ]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {name: coord for axis in self.axes.values() for name, coord in axis.coords.items()}
+
+
+def joined(axes: list[Axis]) -> Axis:
+    return Axis(
+        tuple(dim for axis in axes for dim in axis.dims),
+        tuple(size for axis in axes for size in axis.shape),
+        {name: coord for axis in axes for name, coord in axis.coords.items()},
+    )
+
+
+def dimensions_of(
+    dims: Mapping[str, tuple[str, ...]],
+    indexes: Mapping[str, str],
+    axes: tuple[Axis | None, Axis | None],
+    taken: Iterable[str],
+    mask: str | None,
+) -> Dimensions:
+    """Give the input's labels names that no factor, other dimension or ``taken`` file has."""
+    used = {dim for names in dims.values() for dim in names} | set(indexes.values())
+    labelled = {side: axis for side, axis in zip(SIDES, axes, strict=True) if axis and side in used}
+    # Compared without case, as the file systems of macOS and Windows compare them.
+    names = {name.casefold() for name in (*dims, *(used - set(labelled)), *taken)}
+    renamed = {side: _renamed(axis, names) for side, axis in labelled.items()}
+    return Dimensions(dims, indexes, renamed, mask)
+
+
+def _renamed(axis: Axis, taken: set[str]) -> Axis:
+    new = {name: _free_name(name, taken) for name in dict.fromkeys((*axis.dims, *axis.coords))}
+    coords = {
+        new[name]: (
+            tuple(new[dim] for dim in dims),
+            values,
+            {**attrs, "original_name": name} if new[name] != name else attrs,
+        )
+        for name, (dims, values, attrs) in axis.coords.items()
+    }
+    return Axis(tuple(new[dim] for dim in axis.dims), tuple(map(int, axis.shape)), coords)
+
+
+def _free_name(wanted: str, taken: set[str]) -> str:
+    # Zarr reserves names that start with two underscores.
+    name = stem = re.sub(r"[^\w-]", "_", str(wanted)).lstrip("_-")[:_LONGEST_NAME] or "label"
+    count = 0
+    while name.casefold() in taken:
+        count += 1
+        name = f"{stem}_{count}"
+    taken.add(name.casefold())
+    return name
