@@ -1,0 +1,121 @@
+"""Column-pivoted QR of a tall matrix, to its numerical rank.
+
+CQRRPT is by Melnichenko, Balabanov, Murray, Demmel, Mahoney and Luszczek (2023). Unlike the
+paper, this pivots the final R once more, which costs no pass and gives LAPACK's order whatever
+the sketch; and it checks the columns that the sketch found dependent.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distla._algorithms import cholesky_qr
+from distla._algorithms.sketch import sketch_rows
+from distla._algorithms.target import least_rank, tail_norms
+from distla._algorithms.tsqr import tsqr
+from distla._engine.run import Run
+from distla._kernels.base import Both, Output, Writer
+from distla._kernels.blas import solve_right
+from distla._kernels.blocks import Array, Block, double, energy, epsilon, gram
+from distla._kernels.pivoting import fit, pivoted
+from distla._kernels.products import Gram
+from distla._kernels.small import cholesky, scaled_condition, triangular_inverse
+from distla._matrix.base import Matrix
+from distla._matrix.products import Product
+from distla._matrix.selections import Columns
+
+# In units of eps·‖A‖_F: what may be cut off as rounding; and the residual past which the
+# sketch must have missed a direction.
+_ROUNDING, _MISSED = 20.0, 45.0
+
+
+class Factors(NamedTuple):
+    """``A ≈ QT``, with ``T[:, order]`` upper triangular."""
+
+    method: str
+    Q: Matrix
+    T: Array
+    order: Array
+
+
+def numerical_rank(errors: Array, dtype: np.dtype) -> int:
+    """From the Frobenius error at each rank, from 0 on."""
+    return least_rank(errors, _ROUNDING * epsilon(dtype) * errors[0]) or len(errors) - 1
+
+
+def _revealed(B: Array, dtype: np.dtype, rank: int | None = None) -> tuple[Array, Array, Array]:
+    Z, T, order = pivoted(B)
+    rank = rank or numerical_rank(tail_norms(np.linalg.norm(T, axis=1)), dtype)
+    return Z[:, :rank], T[:rank], order
+
+
+def by_tsqr(run: Run, A: Matrix, dtype: np.dtype, rank: int | None = None) -> Factors:
+    """One read, whatever the matrix; Q is written twice."""
+    store_Q, R = tsqr(run, A)
+    run.check_range()
+    Z, T, order = _revealed(R, dtype, rank)
+    return Factors("tsqr", store_Q(run.keep(Z), dtype), T, run.keep(order))
+
+
+def sketched(run: Run, A: Matrix, kind: str | None) -> Array:
+    usual = cholesky_qr.sketch_for(A, run.seed)
+    SA = run.reduce(A, usual) if kind is None else sketch_rows(run, A, kind, usual.rows)
+    run.check_range()
+    return SA
+
+
+def by_fastest(run: Run, A: Matrix) -> Factors:
+    """Cholesky QR if the Gram matrix shows it safe; the sketch for CQRRPT rides along."""
+    G, SA = run.reduce(A, Both(Gram(), cholesky_qr.sketch_for(A, run.seed)))
+    R = cholesky(G)
+    # A column whose squares underflow has lost its digits in G.
+    lit = np.diagonal(G).real.min() > np.sqrt(np.finfo(A.dtype).tiny)
+    if R is None or not lit or scaled_condition(R) > cholesky_qr.SAFE_CONDITION:
+        return cqrrpt(run, A, SA)
+    Z, T, order = _revealed(run.keep(R), A.dtype)
+    return Factors("cholesky", run.store(Product(A, run.keep(triangular_inverse(R) @ Z))), T, order)
+
+
+def cqrrpt(run: Run, A: Matrix, SA: Array) -> Factors:
+    """Two passes after the sketch. TSQR takes over if a check fails."""
+    SA, n = SA.astype(double(SA.dtype)), A.shape[1]
+    _, T, order = _revealed(SA, A.dtype)
+    J = run.keep(np.sort(order[: len(T)]))
+    triangles = cholesky_qr.precondition(run, A if len(J) == n else Columns(A, J), SA[:, J])
+    if triangles is None:
+        return by_tsqr(run, A, A.dtype)
+    R1, R2 = triangles
+    Z, T, order = _revealed(R2 @ R1 @ fit(SA, J)[0], A.dtype)
+    M, T = run.keep((triangular_inverse(R2) @ Z).astype(A.dtype)), run.keep(T.astype(A.dtype))
+    (Q,), (G, e) = run.write(A, _CheckedQ(J, R1, M, T if len(T) < n else None))
+    is_whole = math.sqrt(e) <= _MISSED * epsilon(A.dtype) * math.sqrt(energy(T))
+    if not (is_whole and cholesky_qr.is_orthonormal(G, A.dtype)):
+        return by_tsqr(run, A, A.dtype)
+    return Factors("cqrrpt", Q, T, order)
+
+
+@dataclass(frozen=True)
+class _CheckedQ(Writer[tuple[Array, float]]):
+    """Write ``Q = A[:, J]·R⁻¹·M``, and return ``QᴴQ`` and, given ``T``, ``‖A − QT‖²_F``."""
+
+    J: Array
+    R: Array
+    M: Array
+    T: Array | None
+    label = "write and check"
+    dense = True
+
+    def outputs(self) -> tuple[Output, ...]:
+        return (Output(self.M.shape[1], self.M.dtype),)
+
+    def apply(self, panel: Block, start: int) -> tuple[tuple[Array, ...], tuple[Any, float]]:
+        kept = panel if len(self.J) == panel.shape[1] else panel[:, self.J]
+        Q = solve_right(kept, self.R) @ self.M
+        return (Q,), (gram(Q), 0.0 if self.T is None else energy(panel - Q @ self.T))
+
+    def result_bytes(self, columns: int) -> int:
+        return 8 * self.M.size
