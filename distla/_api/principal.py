@@ -1,21 +1,41 @@
 """``pca``, ``project`` and ``alora``."""
 
 import math
-from typing import Annotated, Unpack
+from typing import Annotated, Any, Literal, Unpack
 
+import numpy as np
 from pydantic import Field
 
+from distla._algorithms.alora import AloraJob
 from distla._algorithms.iterations import Knobs
-from distla._algorithms.job import Job
+from distla._algorithms.job import Job, is_wide, upright
 from distla._algorithms.low_rank import LowRank
+from distla._algorithms.norms import measure
 from distla._algorithms.pca import VALUE_ERROR, PCAJob
+from distla._algorithms.project import ProjectJob
 from distla._algorithms.target import Target
 from distla._api.low_rank import Method
 from distla._api.operation import Shared, operation
+from distla._api.verify import _largest_value, orthogonality
+from distla._engine.access import check_seen
+from distla._engine.backend import backend_for
+from distla._engine.run import Run
+from distla._engine.survey import OutOfRange
 from distla._errors import InputError
+from distla._kernels.base import Both
+from distla._kernels.blocks import Array, double
+from distla._kernels.moments import AboutMean
+from distla._kernels.products import Energy
+from distla._kernels.projection import ScoreSquares
+from distla._matrix.base import Matrix
+from distla._matrix.centred import CentredColumns, ShiftedRows
+from distla._matrix.open import open_matrix
+from distla._matrix.products import Residual
+from distla._matrix.views import cast
 from distla._options import (
     Atol,
     BlockSize,
+    Count,
     Help,
     Norm,
     Oversampling,
@@ -26,7 +46,7 @@ from distla._options import (
     Source,
     Tol,
 )
-from distla._results.principal import PCA
+from distla._results.principal import ALORA, PCA, Projection
 
 Variance = Annotated[
     Annotated[Positive, Field(lt=1)] | None,
@@ -102,3 +122,140 @@ def pca(
     knobs = Knobs(oversampling, power_iterations, block_size, sketch)
     problem = LowRank(Target(rank, tol, atol, norm), method, knobs, VALUE_ERROR)
     return PCAJob(problem, variance, scale, compute_scores)
+
+
+@operation
+def project(
+    A: Source,
+    model: Annotated[Any, Help("A stored result of pca.", path=True)],
+    **shared: Unpack[Shared],
+) -> Job[Projection]:
+    """The scores of new rows on the components of a PCA, in one pass.
+
+    ``scores = (A − mean) / scale @ componentsᴴ``, with the model's mean and scale.
+
+    Parameters
+    ----------
+    A : path, URL, array or matrix
+        Rows with the model's columns. Columns that the model left out as NaN are left out here.
+    model : result, path or URL
+        What ``pca`` returned or stored.
+
+    Returns
+    -------
+    result
+        With ``.scores``, and a ``.report`` whose error is the part of the centred rows that the
+        components leave unexplained. The scores are a Dask array, unless both ``A`` and the
+        model are wide.
+
+    Examples
+    --------
+    >>> import distla, numpy as np
+    >>> A = np.random.default_rng(0).standard_normal((2000, 40))
+    >>> distla.project(A[1500:], distla.pca(A[:1500], rank=5)).scores.shape
+    (500, 5)
+    """
+    return ProjectJob(model)
+
+
+@operation
+def alora(
+    A: Source,
+    rank: Annotated[Count, Help("The rank, of which the centroid is one.")],
+    *,
+    method: Annotated[
+        Literal["auto", "krylov", "subspace", "blocked", "adaptive", "direct", "pivoted_qr"],
+        Help("How the centred matrix is approximated; auto chooses by cost."),
+    ] = "auto",
+    oversampling: Oversampling = None,
+    power_iterations: PowerIterations = None,
+    block_size: BlockSize = None,
+    sketch: Sketch = "gaussian",
+    **shared: Unpack[Shared],
+) -> Job[ALORA]:
+    """Affine low-rank approximation about the mean column, ``A ≈ centroid[:, None] + Q @ B``.
+
+    Parameters
+    ----------
+    A : path, URL, array or matrix
+        Real or complex, tall or wide, dense or sparse.
+    rank : int
+        The centroid counts as one, so ``Q`` has ``rank - 1`` orthonormal columns.
+    method : {"auto", "subspace", "pivoted_qr", "krylov", "blocked", "adaptive", "direct"}
+        How ``A`` less its centroid is approximated: by pivoted QR, or as in ``svd``.
+    oversampling, power_iterations, block_size, sketch : optional
+        As for ``svd``.
+
+    Returns
+    -------
+    centroid, Q, B
+        With ``.report``. Its error is in the Frobenius norm, relative to ``A`` itself. Its
+        ``sigma1_estimate`` is ``√n·‖centroid‖``, which is at most ``A``'s largest singular value,
+        and close to it if the columns are highly correlated.
+
+    Examples
+    --------
+    >>> import distla, numpy as np
+    >>> centroid, Q, B = distla.alora(np.random.default_rng(0).random((2000, 40)), rank=5)
+    >>> centroid.shape, Q.shape, B.shape
+    ((2000,), (2000, 4), (4, 40))
+    """
+    knobs = Knobs(oversampling, power_iterations, block_size, sketch)
+    return AloraJob(LowRank(Target(rank), method, knobs))
+
+
+def verify_pca(run: Run, A: Matrix, result: PCA) -> dict[str, Any]:
+    if result.scores is None:
+        raise InputError("This result has no scores, so its error cannot be recomputed from it.")
+    dtype, norm = double(A.dtype), result.report.norm
+    mean, scores = result.mean.astype(dtype) / run.unit, result.scores.astype(dtype)
+    if result.scale is None:
+        weights, scores = np.ones_like(mean.real), scores / run.unit
+    else:
+        weights = run.unit / result.scale.astype(float)
+    Y: Matrix
+    if is_wide(A):
+        Y = ShiftedRows(cast(A.T, dtype), open_matrix(np.stack([mean, weights], axis=1)))
+        E = Residual(Y, open_matrix(result.components.T), np.asarray(scores).T)
+    else:
+        Y = CentredColumns(cast(A, dtype), mean, None, weights)
+        E = Residual(Y, open_matrix(scores), result.components)
+    error, size = (
+        measure(run, E, norm),
+        measure(run, Y, norm).value if norm == "fro" else _largest_value(run, Y),
+    )
+    return {
+        "error": error.value / (size or 1.0),
+        "error_kind": error.kind,
+        "orthogonality": orthogonality(run, result.components.T),
+    }
+
+
+def verify_alora(run: Run, A: Matrix, result: ALORA) -> dict[str, Any]:
+    centroid, Q, B = result
+    # Each factor is brought to A's units by itself: the centroid has them, and Q has not.
+    L = np.concatenate([centroid[:, None] / run.unit, Q], axis=1)
+    R = np.concatenate([np.ones((1, A.shape[1]), B.dtype), B / run.unit], axis=0)
+    L, R = (R.T, L.T) if is_wide(A) else (L, R)
+    error = measure(run, Residual(upright(A), open_matrix(L), np.asarray(R)), "fro").value
+    return {
+        "error": error / (run.norm(A) or 1.0),
+        "orthogonality": orthogonality(run, Q) if Q.shape[1] else 0.0,
+    }
+
+
+def score_variances(A: Matrix, V: Array) -> tuple[Array, Array, float]:
+    """One pass: the variances of ``AV``'s columns, their parts of A's total, and its root."""
+    backend, kernel = backend_for(None), AboutMean(Both(ScoreSquares(V), Energy()), False)
+    check_seen(backend, A.paths())
+    with Run(A, backend) as run:
+        try:
+            _, (squares, total) = run.reduce(A, kernel)
+        except OutOfRange as units:
+            _, (squares, total) = run.reduce(run.rescale(A, units.exponent), kernel)
+    m = A.shape[0]
+    return (
+        squares / m * run.unit * run.unit,
+        squares / (total or 1.0),
+        math.sqrt(total / m) * run.unit,
+    )

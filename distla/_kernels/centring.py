@@ -1,7 +1,7 @@
 """Taking the mean out of a block, without cancellation and without filling a sparse one in.
 
 A mean is held in two parts, ``high + low``. The first has the block's dtype and is subtracted
-entry by entry, which is exact for entries near it: a mean of 1e8 standard deviations costs no digits.
+entry by entry, which is exact for entries near it: a mean of 1e8 deviations costs no digits.
 """
 
 from __future__ import annotations

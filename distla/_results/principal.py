@@ -43,7 +43,7 @@ class PCA(Result):
         return import_module("distla").project(X, self, **shared).scores
 
     def inverse_transform(self, scores: Any) -> Any:
-        """The rows that have these scores. If the scores or the components are lazy, so are they."""
+        """The rows that have these scores: lazy if the scores or the components are."""
         if not isinstance(scores, dask.array.Array):
             scores = np.asarray(scores)
         if scores.ndim not in (1, 2) or scores.shape[-1] != len(self.singular_values):
