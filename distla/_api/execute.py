@@ -103,10 +103,10 @@ def execute(call: Call) -> Any:
 
         if destination is None:
             outcome, dimensions, report = _solve(call, backend, settings, None, started)
-            arrays = {name: as_array(factor) for name, factor in outcome.factors.items()}
-            for name, dims in (outcome.result.dims | outcome.dims).items():
-                if len(dims) == 1 and isinstance(outcome.factors[name], Matrix):
-                    arrays[name] = arrays[name][:, 0]
+            arrays = {
+                name: as_array(factor, is_vector=len(dimensions.dims.get(name, ())) == 1)
+                for name, factor in outcome.factors.items()
+            }
             result = outcome.result(**arrays, report=report, _dimensions=dimensions)
         else:
             result = _execute_stored(call, backend, destination, settings, started)
@@ -170,7 +170,7 @@ def _solve(
             room=settings["room"],
             cache=planned.cache,
             scratch=call.scratch,
-            journal=destination and destination.journal,
+            journal=destination.journal if destination else None,
             listener=show,
         ) as run,
     ):

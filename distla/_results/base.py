@@ -83,7 +83,7 @@ class Outcome:
     """An algorithm's answer, before it is stored and reported.
 
     A factor is a NumPy array, None, or (if it has a long side) what ``run.write`` or
-    ``run.store`` gave, or the ``.T`` of that.
+    ``run.store`` gave, or the ``.T`` of that. A long vector is an n×1 matrix with one dimension.
     """
 
     result: type[Result]

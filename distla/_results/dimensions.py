@@ -30,7 +30,7 @@ class Dimensions:
         """What each dimension of a factor unfolds to: itself, or the input's own dimensions."""
         return [
             self.axes.get(dim) or Axis((dim,), (size,))
-            for dim, size in zip(self.dims[factor], shape, strict=True)
+            for dim, size in zip(self.dims[factor], shape, strict=False)  # a vector may be n×1
         ]
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import dask.array
@@ -17,10 +18,12 @@ from distla._matrix.base import Matrix
 from distla._matrix.views import Transposed
 
 
-def as_array(factor: Any) -> Any:
+def as_array(factor: Any, is_vector: bool = False) -> Any:
     """A factor as the user gets it. A temporary one's files last as long as the array does."""
     if not isinstance(factor, Matrix):
         return factor
+    if is_vector:
+        return as_array(factor)[:, 0]
     if isinstance(factor, Transposed):
         return as_array(factor.base).T
     if isinstance(factor, DaskMatrix):
@@ -34,23 +37,28 @@ def as_array(factor: Any) -> Any:
     )
 
 
-def stored_array(array: Any, row_dims: int) -> Any:
-    """A stored long factor as a matrix: its first ``row_dims`` dimensions by the others."""
+def stored_array(array: Any, counts: list[int]) -> Any:
+    """A stored long factor, with each run of so many dimensions folded into one."""
     # Fresh names, since the same path may hold another result after an overwrite.
     lazy = dask.array.from_array(array, array.chunks, name=False)
-    if array.ndim == 2:
+    if array.ndim == len(counts):
         return lazy
     # Each chunk is a run of rows or of columns, so none has to be cut or joined.
-    sides = lazy.chunks[:row_dims], lazy.chunks[row_dims:]
+    sides = grouped(lazy.chunks, counts)
     chunks = tuple(tuple(map(math.prod, itertools.product(*side))) for side in sides)
     name = f"folded-{lazy.name}"
-    cells = itertools.product(*map(enumerate, chunks))
-    layer = {
-        (name, i, j): (np.reshape, (lazy.name, *index), (height, width))
-        for index, ((i, height), (j, width)) in zip(np.ndindex(lazy.numblocks), cells, strict=True)
+    cells = np.ndindex(lazy.numblocks), np.ndindex(*map(len, chunks)), itertools.product(*chunks)
+    layer: dict[Any, Any] = {
+        (name, *new): (np.reshape, (lazy.name, *old), shape)
+        for old, new, shape in zip(*cells, strict=True)
     }
     graph = HighLevelGraph.from_collections(name, layer, [lazy])
-    return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), array.dtype))
+    return dask.array.Array(graph, name, chunks, dtype=array.dtype)
+
+
+def grouped(items: Iterable[Any], counts: list[int]) -> list[tuple[Any, ...]]:
+    rest = iter(items)
+    return [tuple(itertools.islice(rest, count)) for count in counts]
 
 
 class _Sliceable:

@@ -139,7 +139,7 @@ def _restored_long(
 ) -> Matrix:
     if isinstance(factor, Transposed):
         return _restored_long(run, factor.T, dims[::-1], masks, dimensions, stored).T
-    down, across = (masks.get(dim) for dim in dims)
+    down, across = masks.get(dims[0]), masks.get(dims[1]) if dims[1:] else None
     axis = dimensions.axes.get(dims[0]) if stored else None
     shape = axis.shape if axis else (down.size if down else factor.shape[0],)
     if not (down or across) and (len(shape) == 1 or _is_boxed(factor, shape)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import os
 from typing import Any
@@ -12,7 +11,7 @@ from distla._errors import InputError
 from distla._matrix.base import Axis
 from distla._results.base import Result, result_class
 from distla._results.dimensions import Dimensions
-from distla._results.lazy import stored_array
+from distla._results.lazy import grouped, stored_array
 from distla._results.report import Report
 
 #: The version of the stored result and of the checkpoint.
@@ -85,11 +84,9 @@ def load(path: str | os.PathLike[str]) -> Any:
         array = opened(name, raw=True)
         counts = [len(axes[dim].dims) if dim in axes else 1 for dim in dims[name]]
         if name in attributes["long"]:
-            factors[name] = stored_array(array, counts[0])
+            factors[name] = stored_array(array, counts)
         else:
-            sizes = iter(array.shape)
-            shape = [math.prod(itertools.islice(sizes, count)) for count in counts]
-            factors[name] = array[...].reshape(shape)
+            factors[name] = array[...].reshape([*map(math.prod, grouped(array.shape, counts))])
     dimensions = Dimensions(dims, attributes["indexes"], axes, attributes["mask"])
     return kind(**factors, report=Report.from_dict(attributes["report"]), _dimensions=dimensions)
 

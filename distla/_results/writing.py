@@ -104,7 +104,8 @@ def _tiles(factor: Matrix, parts: list[Axis]) -> tuple[Chunks, dict[str, Any]]:
     from zarr.codecs import TransposeCodec
 
     flipped = isinstance(factor, Transposed)
-    tiles, (long, short) = (factor.T, parts[::-1]) if flipped else (factor, parts)
+    tiles, (long, *others) = (factor.T, parts[::-1]) if flipped else (factor, parts)
+    short = joined(others)
     assert isinstance(tiles, Chunks)
     box = chunk_box(long.shape, tiles.tile[0])
     if not flipped:
