@@ -207,6 +207,8 @@ def test_values(table, content, reading, expected):
         ("400.5,401.0,401.5\n1.5,2.5,0.5\n3.5,1.5,2.5\n", "line 1.*header=True"),
         ("0\n1.5\n2.5\n", "line 1.*header=True"),
         ("1.5,2.x,3.5\n" + ROWS, "line 1.*'2.x' is not a number"),
+        ("about 1.5,2.5,3.5\n" + ROWS, "line 1.*'about 1.5' is not a number"),
+        (ROWS + "2.25-,2.5,3.5\n", "line 4.*'2.25-' is not a number"),
         ("1,oops,3\n" + ROWS, "line 1.*'oops' is not a number"),
         ("a,b,c\n1.5,oops,3.5\n" + ROWS, "line 2.*'oops' is not a number"),
         ("a,b,c\n?,?,?\n" + ROWS, r"line 2.*'\?' is not a number"),
@@ -272,11 +274,12 @@ def test_what_is_set_aside_is_said(table, content, message):
         np.testing.assert_array_equal(values(table(content)), A)
 
 
-def test_counters_and_totals_are_data_with_a_warning(table):
+def test_counters_and_totals_are_not_passed_over(table):
     with pytest.warns(InputWarning, match="'id' is read as data"):
         assert table("id,a,b,c\n" + beside("123")).shape == (3, 4)
-    with pytest.warns(InputWarning, match="'Total'"):
-        assert table(beside(["x", "y", "Total"])).shape == (3, 3)
+    with pytest.raises(InputError, match="'Total'"):
+        table(beside(["x", "y", "Total"]))
+    assert table(beside(["x", "y", "Total"]), label_column="0").shape == (3, 3)
 
 
 @given(

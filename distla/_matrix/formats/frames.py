@@ -31,7 +31,7 @@ def open_frame(frame: Any, reading: Any) -> Matrix:
 
 def _from_arrow(table: Any, reading: Any) -> Matrix:
     fields = choose_fields(_NAME, [table.schema], table.column, reading)
-    matrix = InMemory(fields.block(table, _NAME))
+    matrix = InMemory(fields.block([table], len(table), _NAME))
     labels = [(name, label_values(table.column(name))) for name in fields.labels]
     matrix.axes = table_axes(table.num_rows, labels, fields.names)
     return matrix

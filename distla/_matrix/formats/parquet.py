@@ -10,8 +10,10 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
+
+import numpy as np
 
 from distla._errors import InputError, require
 from distla._kernels.blocks import Array
@@ -68,7 +70,10 @@ def open_parquet(source: str, reading: Any) -> Matrix:
         announce(source, f"its row groups are {'very large' if huge else 'uneven'}", parent)
         batches = _batches(groups, fields.data + fields.labels, _STAGED_AT_ONCE_BYTES // row_bytes)
         parts = (
-            (fields.block(batch, source), [label_values(batch[name]) for name in fields.labels])
+            (
+                fields.block([batch], len(batch), source),
+                [label_values(batch[name]) for name in fields.labels],
+            )
             for batch in batches
         )
         rows, labels = stage_rows(parts, fields.dtype, scratch)
@@ -98,7 +103,8 @@ class ParquetMatrix(Matrix):
         if not any(fields.lengths):
             fields = Fields(fields.data[columns], fields.lengths[columns], [], self.dtype)
             columns = slice(None)
-        return fields.block(_read_rows(self.groups, fields.data, rows), self.source)[:, columns]
+        tables = _tables(self.groups, fields.data, rows)
+        return fields.block(tables, rows.stop - rows.start, self.source)[:, columns]
 
     def fingerprint(self) -> str:
         return self.stamp()
@@ -119,17 +125,15 @@ class _LabelColumn(Stored):
     def read(self, box: Box) -> Array:
         import pyarrow as pa
 
-        column = _read_rows(self.groups, [self.name], box[0]).column(0)
-        if pa.types.is_integer(column.type) and not self._has_nulls:
-            return column.to_numpy()
-        return label_values(column)
+        columns = [table.column(0) for table in _tables(self.groups, [self.name], box[0])]
+        if pa.types.is_integer(columns[0].type) and not self._has_nulls:
+            return np.concatenate([column.to_numpy() for column in columns])
+        return np.concatenate([label_values(column) for column in columns])
 
-    @property
+    @cached_property
     def _has_nulls(self) -> bool:
         """Whether any row group may have one: the labels must all be of one type."""
-        if "_nulls" not in vars(self):
-            self._nulls = any(_may_have_nulls(group, self.name) for group in self.groups)
-        return self._nulls
+        return any(_may_have_nulls(group, self.name) for group in self.groups)
 
     def fingerprint(self) -> str:
         return self.name
@@ -227,19 +231,15 @@ def _footer(file: str, stamp: str) -> Any:
         return parquet.metadata
 
 
-def _read_rows(groups: Sequence[_Group], names: list[str], rows: slice) -> Any:
-    import pyarrow as pa
-
+def _tables(groups: Sequence[_Group], names: list[str], rows: slice) -> Iterator[Any]:
+    """Some rows, as a table for each row group: their types may differ from file to file."""
     edges = [0, *itertools.accumulate(group.rows for group in groups)]
     first = bisect.bisect_right(edges, rows.start) - 1
-    met = groups[first : bisect.bisect_left(edges, rows.stop)]
-    tables = []
-    for (file, stamp), run in itertools.groupby(met, lambda group: (group.file, group.stamp)):
-        with _opened(file, _footer(file, stamp), pre_buffer="://" in file) as parquet:
-            numbers = [group.number for group in run]
-            tables.append(parquet.read_row_groups(numbers, names, use_threads=False))
-    table = pa.concat_tables(tables, promote_options="permissive")
-    return table.slice(rows.start - edges[first], rows.stop - rows.start)
+    for i in range(first, bisect.bisect_left(edges, rows.stop)):
+        file, start = groups[i].file, max(rows.start, edges[i])
+        with _opened(file, _footer(file, groups[i].stamp), pre_buffer="://" in file) as parquet:
+            table = parquet.read_row_group(groups[i].number, names, use_threads=False)
+        yield table.slice(start - edges[i], rows.stop - start)
 
 
 def _batches(groups: Sequence[_Group], names: list[str], height: int) -> Any:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +27,7 @@ class Fields:
 
     @property
     def width(self) -> int:
-        return sum(1 if length is None else length for length in self.lengths)
+        return sum(length or 1 for length in self.lengths)
 
     @property
     def names(self) -> list[str]:
@@ -39,17 +38,20 @@ class Fields:
             for column in ([name] if length is None else (f"{name}[{j}]" for j in range(length)))
         ]
 
-    def block(self, table: Any, source: str) -> Array:
-        """A table or a record batch as an array, with NaN for nulls."""
+    def block(self, tables: Iterable[Any], rows: int, source: str) -> Array:
+        """Tables or record batches, of ``rows`` rows in all, as an array with NaN for nulls."""
         order: Any = "C" if any(self.lengths) else "F"  # that in which the values lie
-        block, j = np.empty((table.num_rows, self.width), self.dtype, order), 0
-        for name, length in zip(self.data, self.lengths, strict=True):
-            column, count = table.column(name), 1 if length is None else length
-            if length is None:
-                block[:, j] = _numbers(column)
-            else:
-                _fill_from_lists(block[:, j : j + count], column, f"Column {name!r} of {source}")
-            j += count
+        block, i = np.empty((rows, self.width), self.dtype, order), 0
+        for table in tables:
+            part, j = block[i : i + len(table)], 0
+            for name, length in zip(self.data, self.lengths, strict=True):
+                if length is None:
+                    part[:, j] = _numbers(table[name])
+                else:
+                    what = f"Column {name!r} of {source}"
+                    _fill_from_lists(part[:, j : j + length], table[name], what)
+                j += length or 1
+            i += len(table)
         return block
 
 
@@ -59,11 +61,13 @@ def choose_fields(source: str, schemas: Sequence[Any], head: Any, reading: Table
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"{source} has two columns named {twice!r:.80}. Rename one.")
-    index: list[int] = []
-    with contextlib.suppress(ValueError, AttributeError, TypeError):  # metadata is only a hint
-        stored_index = (schema.pandas_metadata or {}).get("index_columns", ())
-        index = [names.index(name) for name in stored_index if name in names]
-    text = [j for j, field in enumerate(schema) if _stored_dtype(field.type) is None]
+    stored_index, categories = _said_by_pandas(schema)
+    index = [names.index(name) for name in stored_index if name in names]
+    text = [
+        j
+        for j, field in enumerate(schema)
+        if _stored_dtype(field.type) is None or field.name in categories
+    ]
     columns = choose_columns(source, names, reading, index=index, text=text)
     data = [names[j] for j in columns.data]
     dtypes = set()
@@ -91,6 +95,16 @@ def label_values(column: Any) -> Array:
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_floating(kind):
         return column.to_numpy(zero_copy_only=False)
     return np.array(["" if value is None else str(value) for value in column.to_pylist()], object)
+
+
+def _said_by_pandas(schema: Any) -> tuple[list[Any], set[str]]:
+    """The fields of the index, and those of categories, whose numbers are only names."""
+    try:
+        said = schema.pandas_metadata
+        named = {c["field_name"] for c in said["columns"] if c["pandas_type"] == "categorical"}
+        return list(said["index_columns"]), named
+    except (ValueError, KeyError, TypeError):  # another program wrote the file
+        return [], set()
 
 
 def _is_list(kind: Any) -> bool:

@@ -57,10 +57,11 @@ def open_text(source: str, reading: Any) -> Matrix:
         [(names[j] * headed, values) for j, values in zip(columns.labels, labels, strict=True)],
         [names[j] for j in columns.data] if headed else None,
     )
-    if labels and _SUMMARY.fullmatch(last := str(labels[0][-1:][0])):
-        warn(
-            f"{source}: the last row, {last!r}, is read as data. Remove it if it is a summary.",
-            InputWarning,
+    last = str(labels[0][-1:][0]) if labels else ""
+    if _SUMMARY.fullmatch(last) and reading.get("label_column") is None:
+        raise InputError(
+            f"{source}: the last row is labelled {last!r}, as a summary of the others is. Remove "
+            f"it or, if it is data, set label_column={columns.labels[0]} (--label-column)."
         )
     return matrix
 

@@ -14,9 +14,7 @@ from distla._matrix.formats.text_cells import SPACE, Dialect, Row, is_comment
 #: The delimiters that are looked for. Of two that fit as well, the earlier one is taken.
 DELIMITERS = "\t;|,"
 
-_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "whitespace": SPACE, "comma": ","} | {
-    "semicolon": ";"
-}
+_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
 _ANY_NUMBER = re.compile(r"\(?[-+−]?[.,]?[0-9](?:[-+−0-9.,'’\u00a0\u202feEdDij]*[0-9.ij])?\)?")
 _SPLIT_DECIMAL = re.compile(r'(?:[^,"]*[ \t])?[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?')
 _ZERO_AFTER_COMMA = re.compile(r"(?:[-+]?(?:0|[1-9][0-9]*),[0-9]+,)*[-+]?(?:0|[1-9][0-9]*),0[0-9]")
@@ -75,8 +73,12 @@ def find_delimiter(source: str, lines: Sequence[tuple[int, str]], decimal: str |
                 "columns or be a decimal comma. Set delimiter=',' (--delimiter ,) for columns, "
                 "or decimal=',' (--decimal ,)."
             )
+    readings = Dialect(SPACE, ",", "."), Dialect(SPACE, ".", ",")
     commas_in_numbers = all(
-        "," not in cell or _ANY_NUMBER.fullmatch(cell) for row in spaced for cell in row[1:-1]
+        any(dialect.is_number(cell) for dialect in readings)
+        for row in spaced[len(spaced) // 2 :]  # the rows, not the title
+        for cell in row
+        if "," in cell
     )
     only_spaces_fit = scores[SPACE] > scores[","] and commas_in_numbers and not any(names[1:])
     return SPACE if only_spaces_fit else ","

@@ -24,7 +24,9 @@ MAX_COLUMNS = 250_000
 
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _INDEX_NAME = re.compile(r"|#|Unnamed: 0(\.[0-9]+)?")
-_COUNTER_NAME = re.compile(r"(.*[ _])?(id|idx|index|row|no\.?|nr\.?|obs)", re.IGNORECASE)
+_COUNTER_NAME = re.compile(
+    r"(.*[ _])?(id|idx|index|row|no\.?|nr\.?|obs|date|timestamp)", re.IGNORECASE
+)
 _DATE_OR_TIME = re.compile(r"[0-9]{1,4}([-/.])[0-9]{1,2}(\1[0-9]{2,4}\b.*)?|[0-9]+:[0-9]{2}.*")
 # What a person would call a number, and so must not be set aside as a label without a word.
 _AMOUNT = re.compile(
@@ -367,7 +369,7 @@ def _is_decimal(cell: str) -> bool:
 def _warn_of_counter(source: str, name: str, cells: Sequence[str]) -> None:
     if _COUNTER_NAME.fullmatch(name) and all(map(str.isdigit, cells)):
         warn(
-            f"{source}: column {name!r:.40} is read as data. If it only numbers the rows, set "
+            f"{source}: column {name!r:.40} is read as data. If it only numbers or dates the rows, set "
             "label_column (--label-column) to it; if it is data, to 'none'.",
             InputWarning,
         )
