@@ -6,30 +6,34 @@ import collections
 import contextlib
 import logging
 import os
+import re
+import signal
 import socket
 import subprocess
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from distla._cluster import slurm
 from distla._cluster.credentials import job_folder, security_in
-from distla._cluster.node import Orders, node_command
-from distla._cluster.settings import configured, own_address
-from distla._cluster.sizing import allocated_nodes
+from distla._cluster.node import WARNED, Orders, node_command
+from distla._cluster.settings import LOOPBACK, configured, own_address
+from distla._cluster.sizing import Shape, allocated_nodes
 from distla._errors import InputError, RunError
 from distla._options import Count, Positive, checked
 from distla._units import format_bytes
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, SpecCluster
 
 logger = logging.getLogger("distla")
 #: Many nodes importing NumPy from one shared file system can take minutes.
 _ARRIVAL_SECONDS = 300.0
 _EXIT_SECONDS = 3.0
 _LINES_KEPT = 12
+_FAILURE = re.compile(r"srun: error: \S+: tasks? ([\d,-]+): ")
 #: srun reads these as options, and they describe the job's tasks, not one task a node.
 _TASK_VARIABLES = (
     "SLURM_NTASKS",
@@ -68,8 +72,8 @@ def slurm_allocation(
     dashboard : int or str, optional
         Serve Dask's dashboard on this port of the loopback interface, or at ``"host:port"``.
     worker_timeout : float, optional
-        Seconds to wait for all workers, 300 by default. After that the job goes on with those
-        that came.
+        Seconds to wait for all workers, 300 by default. After that the job goes on if more
+        than half of them came.
 
     Yields
     ------
@@ -81,7 +85,7 @@ def slurm_allocation(
     InputError
         Outside an allocation, or in one with too little memory.
     RunError
-        If no worker came. The message has what ``srun`` and the nodes said.
+        If too few workers came. The message has what ``srun`` and the nodes said.
 
     Examples
     --------
@@ -98,10 +102,13 @@ def slurm_allocation(
             f"srun started {copies} copies of this program, and each would take the whole "
             "allocation. Run it once, without srun: it starts its own workers."
         )
-    peer = slurm.node_address(os.environ.get("SLURM_JOB_NODELIST", ""))
-    host = own_address(interface, peer or socket.gethostname())
+    if len(nodes) == 1 and "SLURMD_NODENAME" in os.environ:  # salloc's shell is on no node
+        host, interface = LOOPBACK, None
+    else:
+        peer = slurm.node_address(os.environ.get("SLURM_JOB_NODELIST", ""))
+        host = own_address(interface, peer or socket.gethostname())
 
-    from distla._cluster.scheduler import client_of, scheduler_at, wait_for_workers
+    from distla._cluster.scheduler import client_of, scheduler_at
 
     with (
         configured(dashboard),
@@ -110,23 +117,35 @@ def slurm_allocation(
     ):
         Orders(cluster.scheduler_address, nodes, interface, tethered=True).write(folder)
         with contextlib.closing(_Step(len(nodes), folder)) as step:
-            expected = sum(node.workers for node in nodes)
-            came = wait_for_workers(cluster, expected, seconds, step.has_ended)
-            if step.has_ended():
-                raise RunError(f"srun ended before the workers were ready. {step.account()}")
-            if not came:
-                raise RunError(
-                    f"No worker reached the scheduler at {cluster.scheduler_address} in "
-                    f"{seconds:g} s. If the nodes are slow to start, allow longer "
-                    "(--worker-timeout); if they cannot reach that address, name another "
-                    f"interface (--interface). {step.account()}"
-                )
-            if came < expected:
-                logger.warning("Only %d of %d workers came. %s", came, expected, step.account())
-            least = format_bytes(min(node.memory for node in nodes))
-            logger.info("%d worker(s) on %d node(s), with %s or more each", came, len(nodes), least)
+            _await_workers(cluster, nodes, step, seconds)
             with client_of(cluster) as client, step.watched(client.close):
                 yield client
+
+
+def _await_workers(cluster: SpecCluster, nodes: list[Shape], step: _Step, seconds: float) -> None:
+    """One bad node should not fail a large job, nor a bad setting leave most nodes idle."""
+    from distla._cluster.scheduler import wait_for_workers
+
+    def no_more_can_come() -> bool:
+        alive = sum(node.workers for task, node in enumerate(nodes) if task not in step.failed)
+        return step.has_ended() or len(cluster.scheduler.workers) >= alive or 2 * alive <= expected
+
+    expected, start = sum(node.workers for node in nodes), time.monotonic()
+    came = wait_for_workers(cluster, expected, seconds, no_more_can_come)
+    count = f"{came} of {expected} workers reached the scheduler at {cluster.scheduler_address}"
+    if step.has_ended() or 2 * came <= expected:
+        cure = (
+            " If the nodes are slow to start, allow longer (--worker-timeout). If they cannot "
+            "reach that address, name another interface (--interface)."
+        )
+        waited = time.monotonic() - start
+        raise RunError(
+            f"Only {count} in {waited:.0f} s.{cure if waited >= seconds else ''} {step.account()}"
+        )
+    if came < expected:
+        logger.warning("Only %s; going on with those. %s", count, step.account())
+    least = format_bytes(min(node.memory for node in nodes))
+    logger.info("%d worker(s) on %d node(s), with %s or more each", came, len(nodes), least)
 
 
 class _Step:
@@ -156,6 +175,7 @@ class _Step:
             start_new_session=True,  # Ctrl-C is for this process to act on
         )
         self._said: collections.deque[str] = collections.deque(maxlen=_LINES_KEPT)
+        self.failed: set[int] = set()  # tasks, which are numbered as the nodes are
         self._on_end: Callable[[], object] | None = None
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
@@ -165,6 +185,11 @@ class _Step:
         with self._process.stdout as lines:
             for line in lines:
                 self._said.append(line.rstrip())
+                if WARNED in line and callable(signal.getsignal(signal.SIGUSR1)):
+                    os.kill(os.getpid(), signal.SIGUSR1)
+                if failure := _FAILURE.match(line):
+                    for first, last in re.findall(r"(\d+)(?:-(\d+))?", failure[1]):
+                        self.failed.update(range(int(first), int(last or first) + 1))
                 if self._on_end:
                     logger.warning("%s", line.rstrip())
         if on_end := self._on_end:

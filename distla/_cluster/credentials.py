@@ -31,12 +31,11 @@ def job_folder() -> Iterator[Path]:
 
     Those are the places that every node of a cluster sees.
     """
-    job = os.environ.get("SLURM_JOB_ID", "0")
-    restart = int(os.environ.get("SLURM_RESTART_COUNT") or 0)
+    job, restart = _this_job()
     prefix = f"{_PREFIX}{job}.{restart}-{os.getpid()}@{socket.gethostname()}-"
     for parent in (Path.cwd(), Path.home()):
         with contextlib.suppress(OSError):
-            _sweep(parent, job, restart)
+            sweep(parent)
             folder = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
             break
     else:
@@ -91,8 +90,13 @@ def _self_signed() -> tuple[bytes, bytes]:
     )
 
 
-def _sweep(parent: Path, job: str, restart: int) -> None:
+def _this_job() -> tuple[str, int]:
+    return os.environ.get("SLURM_JOB_ID", "0"), int(os.environ.get("SLURM_RESTART_COUNT") or 0)
+
+
+def sweep(parent: Path) -> None:
     """Remove what was left by a killed process of this host, or an earlier try of this job."""
+    job, restart = _this_job()
     for path in parent.glob(f"{_PREFIX}*"):
         if match := _NAME.fullmatch(path.name):
             requeued = match[1] == job and int(match[2]) < restart

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import os
-import shutil
 import signal
 import socket
 import sys
@@ -12,12 +11,14 @@ import threading
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from distla._cluster.credentials import security_in, write_private
+from distla._cluster.credentials import security_in, sweep, write_private
 from distla._cluster.forking import start_server
 from distla._cluster.settings import configured, own_address
 from distla._cluster.sizing import Shape
 from distla._errors import InputError
 
+#: What a node prints on SIGUSR1. Without ``B:``, sbatch's ``--signal`` reaches only the nodes.
+WARNED = "The workers were sent SIGUSR1."
 _ORDERS = "orders.json"
 #: How long a worker tries to reach the scheduler.
 _CONTACT_SECONDS = 120
@@ -72,11 +73,11 @@ async def _serve(orders: Orders, folder: Path, name: str) -> None:
 
     loop, ended = asyncio.get_running_loop(), asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, ended.set)
+    loop.add_signal_handler(signal.SIGUSR1, lambda: print(WARNED, flush=True))
 
     def follow_tether() -> None:
         while os.read(0, 1):
             pass
-        shutil.rmtree(folder, ignore_errors=True)  # a command that was killed could not
         loop.call_soon_threadsafe(ended.set)
 
     if orders.tethered:
@@ -108,6 +109,8 @@ async def _serve(orders: Orders, folder: Path, name: str) -> None:
     failure = working.exception() if working.done() else None
     with contextlib.suppress(Exception):
         await asyncio.wait_for(asyncio.gather(*(n.close() for n in nannies)), _FAREWELL_SECONDS)
+    if orders.tethered:
+        sweep(folder.parent)  # if the command was killed, it could not remove the credentials
     if failure:
         raise failure
 

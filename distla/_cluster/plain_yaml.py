@@ -26,7 +26,7 @@ _MARKS = (
 )
 _NULLS = ("", "~", "null", "Null", "NULL")
 # YAML takes only spaces around keys and values; editors and web pages give tabs and hard spaces.
-_SPACING = re.compile(r"^[ \t\xa0]+|(?<=[:-])[\t\xa0][ \t\xa0]*|[ \t\xa0]+(?=#|$)", re.MULTILINE)
+_SPACING = re.compile(r"(?:^|(?<=[:-]))[ \t\xa0]+|(?<![ \t\xa0])[ \t\xa0]++(?=#|$)", re.MULTILINE)
 
 
 def read_mapping(path: Path) -> dict[str, Any]:
@@ -146,4 +146,4 @@ def _takes_list(annotation: Any) -> bool:
 def _located(name: str, path: object, folder: Path) -> str:
     if not isinstance(path, str) or not path or "\0" in path:
         raise InputError(f"{name} cannot be {path!r:.80}: it should be one path.")
-    return path if "://" in path else os.path.join(folder, os.path.expanduser(path))
+    return path if "://" in path else str(folder / os.path.expanduser(path))
