@@ -205,15 +205,14 @@ def _opened(file: str, footer: Any = None, **options: Any) -> Iterator[Any]:
     import fsspec
     import pyarrow.parquet as pq
 
-    remote = "://" in file
     try:
-        with (
-            fsspec.open(file, cache_type="none")
-            if remote
-            else contextlib.nullcontext(file) as data,
-            pq.ParquetFile(data, metadata=footer, page_checksum_verification=True, **options) as it,
-        ):
-            yield it
+        with contextlib.ExitStack() as stack:
+            data = file
+            if "://" in file:
+                fs, path = fsspec.url_to_fs(file)
+                data = stack.enter_context(fs.open(path, cache_type="none"))  # Arrow reads ahead
+            options |= {"metadata": footer, "page_checksum_verification": True}
+            yield stack.enter_context(pq.ParquetFile(data, **options))
     except InputError:
         raise
     except Exception as error:

@@ -369,7 +369,7 @@ def _is_decimal(cell: str) -> bool:
 def _warn_of_counter(source: str, name: str, cells: Sequence[str]) -> None:
     if _COUNTER_NAME.fullmatch(name) and all(map(str.isdigit, cells)):
         warn(
-            f"{source}: column {name!r:.40} is read as data. If it only numbers or dates the rows, set "
-            "label_column (--label-column) to it; if it is data, to 'none'.",
+            f"{source}: column {name!r:.40} is read as data. If it only numbers or dates the "
+            "rows, set label_column (--label-column) to it; if it is data, to 'none'.",
             InputWarning,
         )

@@ -43,7 +43,7 @@ def batches_of_lines(
 ) -> Generator[tuple[int, list[str]], None, None]:
     """Runs of lines without their ends, each with the number of its first line, from 1."""
     number, rest, warned = 1, "", False
-    with _open_bytes(source) as stream:
+    with open_bytes(source) as stream:
         codec = _codec(source, stream, encoding)
         lenient = codec == "utf-8" and encoding is None
         text = io.TextIOWrapper(stream, codec, "surrogateescape" if lenient else "strict")
@@ -80,7 +80,7 @@ def batches_of_lines(
 
 
 @contextlib.contextmanager
-def _open_bytes(source: str) -> Iterator[Any]:
+def open_bytes(source: str) -> Iterator[Any]:
     """The bytes of a file, decompressed by what it starts with and not by its name."""
     import fsspec
     import zstandard

@@ -1,0 +1,143 @@
+"""Copying a matrix, NaN and all, into files that are the chunks of Zarr arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distla._engine.folder import Folder, retrying
+from distla._engine.layout import block_bytes, lay_out, leaf_of
+from distla._engine.progress import Listener, ticking
+from distla._engine.run import Run
+from distla._kernels.base import Kernel
+from distla._kernels.blocks import Array
+from distla._matrix.base import Matrix
+
+#: Higher levels cost several times the time, and floating-point data gains next to nothing.
+ZSTD_LEVEL = 1
+#: Entries in a chunk of a sparse matrix's three arrays: a few megabytes.
+SPARSE_CHUNK = 1 << 20
+
+
+def write_chunk(folder: Folder, name: str, values: Array, compress: bool) -> None:
+    data: Any = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
+    if compress:
+        import zstandard
+
+        data = zstandard.ZstdCompressor(ZSTD_LEVEL).compress(data)
+    folder.write(name, data)
+
+
+@dataclass(frozen=True)
+class WriteSlabs(Kernel[None]):
+    """Write each ``box`` of the rows, whose dimensions are ``shape``, as one chunk."""
+
+    folder: Folder
+    shape: tuple[int, ...]
+    box: tuple[int, ...]
+    #: How many dimensions the columns have, and whether they are stored before the rows'.
+    others: int
+    transposed: bool
+    dtype: np.dtype[Any]
+    compress: bool
+
+    label = "copy"
+    whole_blocks = any_scale = True
+
+    def leaf(self, panel: Array, start: int) -> None:
+        height = math.prod(self.box)
+        for low in range(0, len(panel), height):
+            slab = panel[low : low + height].astype(self.dtype, copy=False)
+            if len(slab) < height:
+                slab = np.pad(slab, ((0, height - len(slab)), (0, 0)))
+            place = np.array(np.unravel_index(start + low, self.shape)) // self.box
+            index = [list(map(str, place)), ["0"] * self.others][:: -1 if self.transposed else 1]
+            name = ".".join(["c", *index[0], *index[1]])
+            write_chunk(self.folder, name, slab.T if self.transposed else slab, self.compress)
+
+
+class Copying(Run):
+    """A run that lets NaN and infinity through, since it computes nothing from them."""
+
+    def slabs(self, A: Matrix, shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
+        """The box of a chunk along ``A``'s rows, and the height of the blocks that are read."""
+        most = max(1, block_bytes(self.room) * A.shape[0] // A.nbytes)
+        height = lay_out(A, self.room).height
+        # A block that is as tall as a large stored chunk is written as several equal chunks.
+        pieces = 1 if height <= 2 * most else -(-height // most)
+        even = (height // k for k in range(pieces, 2 * pieces + 1) if height % k == 0)
+        box = _consecutive_box(shape, next(even, most))
+        return box, math.prod(box) * max(1, round(height / math.prod(box)))
+
+    def copy(self, A: Matrix, kernel: WriteSlabs, height: int) -> None:
+        self._own.add(leaf_of(A)[0])
+        self._pass(A, kernel, height=height)
+
+
+def _consecutive_box(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """At most ``most`` entries in C order, such that only the very last box needs padding."""
+    box = []
+    for d in reversed(range(len(shape))):
+        extent = max(1, min(shape[d], most))
+        box.append(next(k for k in range(extent, 0, -1) if d == 0 or shape[d] % k == 0))
+        most //= shape[d]
+    return tuple(box[::-1])
+
+
+class Appender:
+    """A one-dimensional array that is written a chunk at a time, as it grows."""
+
+    def __init__(self, folder: Folder, dtype: Any, expected: int, compress: bool) -> None:
+        self.dtype, self.chunk, self.size = np.dtype(dtype), min(max(1, expected), SPARSE_CHUNK), 0
+        self._folder, self._compress = folder, compress
+        self._buffer = np.zeros(self.chunk, dtype)
+        folder.make()
+
+    def extend(self, values: Array) -> None:
+        while len(values):
+            filled = self.size % self.chunk
+            part, values = values[: self.chunk - filled], values[self.chunk - filled :]
+            self._buffer[filled : filled + len(part)] = part
+            self.size += len(part)
+            if self.size % self.chunk == 0:
+                self._flush()
+
+    def close(self) -> None:
+        if filled := self.size % self.chunk:
+            self._buffer[filled:] = 0
+            self._flush()
+
+    def _flush(self) -> None:
+        name = f"c.{(self.size - 1) // self.chunk}"
+        write_chunk(self._folder, name, self._buffer, self._compress)
+
+
+def copy_sparse(
+    A: Matrix, folder: Folder, compress: bool, room: int, show: Listener | None
+) -> dict[str, Appender]:
+    """Write CSR's three arrays. Each block's place depends on all before it, so this is serial."""
+    A, (m, n), entries = A.along(0), A.shape, A.nonzeros or 0
+    index = np.int32 if n <= np.iinfo(np.int32).max else np.int64
+    data = Appender(folder / "data", A.dtype, entries, compress)
+    indices = Appender(folder / "indices", index, entries, compress)
+    indptr = Appender(folder / "indptr", np.int64, m + 1, compress)
+    indptr.extend(np.zeros(1, np.int64))
+    starts = range(0, m, lay_out(A, room).height)
+    with ticking(show, 1, WriteSlabs.label, len(starts)) as advance:
+        for start in starts:
+            rows = slice(start, min(start + starts.step, m))
+            block = scipy.sparse.csr_array(retrying(partial(A.read, rows, A.whole[1])))
+            indptr.extend(block.indptr[1:].astype(np.int64) + data.size)
+            data.extend(block.data[: block.nnz])
+            indices.extend(block.indices[: block.nnz])
+            if advance:
+                advance()
+    arrays = {"data": data, "indices": indices, "indptr": indptr}
+    for array in arrays.values():
+        array.close()
+    return arrays
