@@ -11,10 +11,10 @@ from distla._cli import flags, summary
 from distla._cli.commands import TOOLS
 from distla._cli.operations import split_placement
 from distla._cluster.placement import Placement, connect
-from distla._engine.export import export
 from distla._errors import InputError
 from distla._matrix.generated import Generated
 from distla._options import Help, help_of, parameters_of, unknown
+from distla._results.export import export
 from distla._units import format_bytes
 
 _FAMILIES = {name: inspect.signature(getattr(gallery, name)).parameters for name in gallery.__all__}

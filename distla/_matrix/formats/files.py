@@ -34,6 +34,8 @@ _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".nc", ".nc4", ".pa
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 # HDF5's signature may follow a user block of 512 bytes times a power of two.
 _HDF5_OFFSETS = [512 << power for power in range(12)]
+_HEAD = 64
+# A folder whose first subfolders show no format may be a whole disk, given by mistake.
 _SEARCHED_FOLDERS = 200
 
 
@@ -116,7 +118,7 @@ def _format_of(path: str) -> str:
     if os.path.basename(path) in ZARR_METADATA:
         raise InputError(f"{path} is part of a Zarr store. Give the folder that holds it.")
     with open(path, "rb") as file:
-        head = file.read(64)
+        head = file.read(_HEAD)
         format = next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None)
         if (
             format == "parquet"
@@ -129,6 +131,14 @@ def _format_of(path: str) -> str:
         return _zip_format(path)
     if format:
         return format
+    return _text_format(path)
+
+
+def _text_format(path: str) -> str:
+    from distla._matrix.formats.text_lines import open_bytes
+
+    with open_bytes(path) as stream:  # decompressed, if it is compressed
+        head = stream.read(_HEAD)
     stem, suffix = os.path.splitext(path.lower())
     if suffix in (".gz", ".bz2", ".xz", ".zst"):
         inner = os.path.splitext(stem)[1]
