@@ -214,7 +214,7 @@ class PCA(_Estimator, decomposition.PCA):
         method = _method(self.svd_solver, A)
         found = pca(A, rank, variance=variance, method=method, compute_scores=False, seed=seed)
         variances, ratios = found.explained_variance, found.explained_variance_ratio
-        rank = wanted if isinstance(wanted, Integral) else len(variances)
+        rank = int(wanted) if isinstance(wanted, Integral) else len(variances)
         if wanted == "mle":
             rank = int(decomposition._pca._infer_dimension(variances, m))
         self._keep(rank, found.components, found.singular_values, variances, ratios)

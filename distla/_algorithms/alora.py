@@ -12,12 +12,18 @@ from typing import Any
 
 import numpy as np
 
+from distla._algorithms.candidates import ColumnPivots, RowPivots
 from distla._algorithms.centred import ColumnCentring, RowCentring
-from distla._algorithms.factors import form_factors, form_projection
+from distla._algorithms.factors import Factors, form_factors, form_projection
+from distla._algorithms.iterations import Knobs
 from distla._algorithms.job import Job, Route, is_wide, upright
 from distla._algorithms.low_rank import LowRank
+from distla._algorithms.pivoted_qr import tall_factors, truncated_route
+from distla._algorithms.selection import Search, Selection
+from distla._algorithms.spectrum import Truncation, rounding_error
 from distla._algorithms.target import Target
 from distla._engine.run import Run
+from distla._kernels.extraction import Coordinates
 from distla._matrix.base import Matrix
 from distla._results.base import Outcome
 from distla._results.principal import ALORA
@@ -33,31 +39,38 @@ class AloraJob(Job[ALORA]):
         """What is asked of the centred matrix."""
         return replace(self.problem, target=Target((self.problem.target.rank or 1) - 1))
 
+    @property
+    def _selection(self) -> Selection:
+        sketch = self.problem.knobs.sketch
+        return Selection(self._rest.target, sketch=None if sketch == Knobs().sketch else sketch)
+
     def route(self, A: Matrix, room: int) -> Route:
         self.problem.target.check(A)
         centroid = A.shape[0] * A.dtype.itemsize
         if not self._rest.target.rank:
             return Route("centroid", (1, 1), 64 * min(A.shape), centroid)
-        route = self._rest.route(upright(A), room)
+        if self.problem.method != "pivoted_qr":
+            route = self._rest.route(upright(A), room)
+        else:
+            route = truncated_route(upright(A), room, self._selection, is_wide(A))
+            extra = route.method == "tournament"  # which cannot find the mean as it goes
+            passes = route.passes[0] + extra, route.passes[1] + extra
+            route = replace(route, method="pivoted_qr", passes=passes)
         return replace(route, disk=route.disk + centroid)
 
     def solve(self, A: Matrix, run: Run, route: Route) -> Outcome:
-        (m, n), rest = A.shape, self._rest
+        m, n = A.shape
         centred = (ColumnCentring if is_wide(A) else RowCentring)(run, upright(A), False)
         verdict: dict[str, Any] = {"method": route.method, "details": {}}
-        Q: Any = np.empty((m, 0), A.dtype)
-        B: Any = np.empty((0, n), A.dtype)
-        if not rest.target.rank:
+        if not self._rest.target.rank:
+            Q, B = np.empty((m, 0), A.dtype), np.empty((0, n), A.dtype)
             error = math.sqrt(centred.measure())
+        elif route.method == "pivoted_qr":
+            Q, B, error = self._by_pivoted_qr(centred.run, centred.view, is_wide(A))
         else:
-            found = rest.truncation(centred.run, centred.view, route.method)
-            if is_wide(A):
-                Bt, factors = form_projection(centred.run, centred.view, found.spectrum, found.rank)
-                Q, B = factors.Vh.T.astype(A.dtype), Bt.T
-            else:
-                factors = form_factors(centred.run, centred.view, found.spectrum, found.rank)
-                Q, B = factors.U, (factors.s[:, None] * factors.Vh * run.unit).astype(A.dtype)
-            verdict, error = rest.assess(centred.run, found, factors), factors.error
+            found = self._rest.truncation(centred.run, centred.view, route.method)
+            Q, B, factors = _qb(centred.run, centred.view, found, is_wide(A))
+            verdict, error = self._rest.assess(centred.run, found, factors), factors.error
 
         size = run.norm(A)
         verdict |= {
@@ -70,3 +83,25 @@ class AloraJob(Job[ALORA]):
             "sigma1_estimate": math.sqrt(n * centred.mean_energy) * run.unit,
         }
         return Outcome(ALORA, {"centroid": centred.mean, "Q": Q, "B": B}, **verdict)
+
+    def _by_pivoted_qr(self, run: Run, Y: Matrix, transposed: bool) -> tuple[Any, Any, float]:
+        """``Q`` spans the first pivot columns, and ``B`` is ``R`` in the columns' own order."""
+        problem = self._selection
+        search = Search(run, Y, problem, problem.choose(Y, run.room, rows=transposed))
+        if not transposed:
+            fit = search.find(ColumnPivots, tall_factors)
+            Q, R, perm = fit.factors
+            return Q, R[:, np.argsort(perm)], fit.error.value
+        V = run.keep(search.nominate(RowPivots, search.most).V[:, : search.most].copy())
+        kernel = Coordinates(V, Y.dtype, run.unit, indices=np.arange(0), values=V[:0])
+        (Bt,), squared = run.write(search.precise, kernel)
+        rounding = rounding_error(Y.dtype, V.dtype) * search.size
+        return V.conj().astype(Y.dtype), Bt.T, math.sqrt(squared + rounding**2)
+
+
+def _qb(run: Run, Y: Matrix, found: Truncation, transposed: bool) -> tuple[Any, Any, Factors]:
+    if transposed:
+        Bt, factors = form_projection(run, Y, found.spectrum, found.rank)
+        return factors.Vh.T.astype(Y.dtype), Bt.T, factors
+    factors = form_factors(run, Y, found.spectrum, found.rank)
+    return factors.U, (factors.s[:, None] * factors.Vh * run.unit).astype(Y.dtype), factors

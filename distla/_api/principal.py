@@ -201,6 +201,11 @@ def alora(
     ((2000,), (2000, 4), (4, 40))
     """
     knobs = Knobs(oversampling, power_iterations, block_size, sketch)
+    if method == "pivoted_qr" and knobs != Knobs(sketch=sketch):
+        raise InputError(
+            "oversampling, power_iterations and block_size do not apply to method='pivoted_qr'. "
+            "Leave them out."
+        )
     return AloraJob(LowRank(Target(rank), method, knobs))
 
 

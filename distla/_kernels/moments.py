@@ -10,7 +10,7 @@ import numpy as np
 
 from distla._kernels import centring
 from distla._kernels.base import Kernel, Output, Writer, add
-from distla._kernels.blocks import Array, Block, dense, energy, real
+from distla._kernels.blocks import Array, Block, energy, real
 
 #: The rows counted, the two parts of their mean, and each column's sum of squares about it.
 Moments: TypeAlias = tuple[int, Array, Array, Any]
@@ -88,6 +88,17 @@ class AboutRowMeans(Writer[tuple[Any, float, float]]):
     def label(self) -> str:  # type: ignore[override]
         return f"mean, {self.inner.label}"
 
+    @property
+    def dense(self) -> bool:  # type: ignore[override]
+        return self.inner.dense
+
+    @property
+    def whole_blocks(self) -> bool:  # type: ignore[override]
+        return self.inner.whole_blocks
+
+    def least_rows(self, columns: int) -> int:
+        return self.inner.least_rows(columns)
+
     def outputs(self) -> tuple[Output, ...]:
         own = Output(1, self.dtype), Output(1, real(self.dtype))
         return *(self.inner.outputs() if isinstance(self.inner, Writer) else ()), *own[
@@ -101,7 +112,6 @@ class AboutRowMeans(Writer[tuple[Any, float, float]]):
         if weights is not None:
             lost = lost * weights
             own.append(centring.scale_of(weights, self.unit)[:, None])
-        D = dense(D) if self.inner.dense else D
         rows, value = (
             self.inner.apply(D, start)
             if isinstance(self.inner, Writer)
