@@ -30,20 +30,9 @@ def shared_data():
 @pytest.fixture(scope="session")
 def client():
     """Two one-thread worker processes on loopback. It is not the default client."""
-    from distributed import Client, LocalCluster
+    from helpers import local_cluster
 
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit="1GB",
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_cluster() as client:
         yield client
 
 

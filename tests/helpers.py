@@ -91,3 +91,23 @@ def run_command(*words):
     ):
         status = main([str(word) for word in words])
     return Finished(status, stdout.getvalue(), stderr.getvalue())
+
+
+@contextlib.contextmanager
+def local_cluster(memory_limit="1GB"):
+    """A client of two one-thread worker processes, all on loopback."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            memory_limit=memory_limit,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

@@ -48,7 +48,7 @@ def form_factors(
     error = float(spectrum.errors()[rank])
     careful = _needs_care(A, spectrum, rank, measure)
     work = double(A.dtype) if careful else A.dtype
-    rounding = rounding_error(A.dtype, work) * spectrum.size("fro")
+    rounding = rounding_error(A.dtype, work, rank) * spectrum.size("fro")
     X, s, Vh, null = _triplets(run, spectrum, rank, work, one_sided=careful)
     if not (compute_u or careful):
         return Factors(None, s, Vh, error, rounding)
@@ -92,14 +92,14 @@ def form_projection(run: Run, A: Matrix, spectrum: Spectrum, rank: int) -> tuple
     if not careful:
         exact = spectrum.complete
         e = spectrum.errors()[rank] ** 2 if exact else spectrum.energy - np.trace(G).real
-    rounding = rounding_error(A.dtype, work) * spectrum.size("fro")
+    rounding = rounding_error(A.dtype, work, rank) * spectrum.size("fro")
     return Y, Factors(None, s, Vh, math.hypot(math.sqrt(max(e, 0.0)), rounding), rounding)
 
 
 def _needs_care(A: Matrix, spectrum: Spectrum, rank: int, measure: bool) -> bool:
     """Whether the pass must form the residual, in double precision, at three times the flops."""
     error, top = spectrum.errors()[rank], spectrum.s[0] ** 2
-    rounding = rounding_error(A.dtype, A.dtype) * spectrum.size("fro")
+    rounding = rounding_error(A.dtype, A.dtype, rank) * spectrum.size("fro")
     if measure and (
         error**2 <= RESOLVED * spectrum.sum_noise or error <= _ABOVE_ROUNDING * rounding
     ):

@@ -8,6 +8,7 @@ import numpy as np
 
 from distla._algorithms import direct
 from distla._algorithms.basis import Basis
+from distla._algorithms.convergence import value_error
 from distla._algorithms.spectral_norm import (
     FAILURE_PROBABILITY,
     MOST_STEPS,
@@ -15,7 +16,7 @@ from distla._algorithms.spectral_norm import (
     Probes,
     TruncationBound,
 )
-from distla._algorithms.spectrum import RESOLVED, Spectrum, Truncation
+from distla._algorithms.spectrum import RESOLVED, Truncation
 from distla._algorithms.target import Target, least_rank, tail_norms
 from distla._kernels.blocks import Array
 from distla._kernels.random import gaussian, generator
@@ -28,11 +29,11 @@ FIRST_BLOCK = 64
 _RANK_SLACK, _ESTIMATED_RANK_SLACK = 0.05, 0.025
 # The least and the most that a block grows by, while the tolerance is unmet.
 _GROWTH = (2, 8)
-# What an extrapolated error is multiplied by, and the slowest convergence that it assumes.
-_CAUTION, _SLOWEST_RATE = 2.0, 0.95
+# Arrays the size of a block that a task holds in a pass.
+_BLOCK_COPIES = 8
 # Probes are tried once the Ritz value this far along the basis is under this part of the error
 # allowed: the residual is about that value, and a few steps bound it within a factor of 1.3.
-_PROBE_POSITION, _PROBE_MARGIN, _PROBE_STEPS = 0.7, 0.7, 3
+_PROBE_POSITION, _PROBE_MARGIN, _PROBE_STEPS = 0.6, 0.7, 3
 
 
 def oversampled(rank: int, n: int, oversampling: int | None = None) -> int:
@@ -51,7 +52,7 @@ class Judge:
         #: The least rank known to meet the target, if any is.
         self.rank: int | None = None
         self.value_error = math.inf
-        self._previous: Spectrum | None = None
+        self._history: list[Array] = []
         self._previous_rank: int | None = None
         self._beta, self._probed, self._trials = math.inf, False, 0
 
@@ -71,15 +72,15 @@ class Judge:
             self._beta = 0.0
         if not spectrum.resolves(target):
             self.basis.sharpen()
-            self._previous, self.value_error = None, math.inf
+            self._history, self.value_error = [], math.inf
             return False
         if target.has_tolerance:
             self.rank = self._rank_for_tolerance()
         cap = target.rank
         if cap is not None and cap <= self.basis.width and (self.rank or math.inf) > cap:
             self.rank = cap
+        self._history.append(spectrum.s)
         self.value_error = self._value_error(self.rank) if self.rank else math.inf
-        self._previous = spectrum
         return True
 
     @property
@@ -114,7 +115,9 @@ class Judge:
             return True
         bound, allowed = TruncationBound(spectrum, self.basis.W), self._budget()
         enough = math.floor(self.rank * (1 + _ESTIMATED_RANK_SLACK)) + 1
-        probes = self.probes() if may_probe and self._is_wide_enough() else None
+        expected = spectrum.s[int(_PROBE_POSITION * len(spectrum.s))] / _PROBE_MARGIN
+        is_worth_it = may_probe and (bound.least_rank(expected, allowed) or math.inf) <= enough
+        probes = self.probes() if is_worth_it else None
         while (rank := bound.least_rank(self._beta, allowed)) is None or rank > enough:
             if probes is None or probes.steps == _PROBE_STEPS:
                 return False
@@ -142,13 +145,13 @@ class Judge:
     def next_width(self, width: int, stuck: bool) -> int:
         """The columns for the next block, after ``width``; ``stuck`` if a certificate failed."""
         if stuck:
-            return min(self.basis.n, max(2 * width, min(self._forecast(), _GROWTH[1] * width)))
+            return self._grown(width, self._forecast())
         if self.rank is not None:
             # A block narrower than the rank could miss copies of a repeated singular value.
             return max(width, self.oversampled(self.rank))
         if not self.target.has_tolerance:
             return self.first_width()
-        wanted = int(np.clip(self.oversampled(self._forecast()), *np.multiply(_GROWTH, width)))
+        wanted = self._grown(width, self.oversampled(self._forecast()))
         return min(wanted, max(width, self.oversampled(self.target.rank or self.basis.n)))
 
     def conclude(self, method: str) -> Truncation:
@@ -176,6 +179,13 @@ class Judge:
         )
         return Truncation(spectrum, rank, method, error, kind, risk, self.value_error)
 
+    def _grown(self, width: int, wanted: int) -> int:
+        """A wider block, near ``wanted``; but a guess alone never outgrows the memory."""
+        least, most = (factor * width for factor in _GROWTH)
+        least += width * (self.target.norm == "2")  # a certificate needs a basis well past the rank
+        fits = self.basis.run.room // (_BLOCK_COPIES * self.basis.n * self.basis.dtype.itemsize)
+        return min(max(least, min(wanted, most)), max(width, fits), self.basis.n)
+
     def _budget(self) -> float:
         return max(0.0, self.basis.spectrum.budget(self.target, self.basis.A.dtype)) * (1 - 2e-4)
 
@@ -192,12 +202,6 @@ class Judge:
         rank = max(1, int(np.count_nonzero(spectrum.s**2 > spectrum.noise)))
         return min(rank, self.target.rank or rank)
 
-    def _is_wide_enough(self) -> bool:
-        s = self.basis.spectrum.s
-        if self.target.norm == "fro" or not self.target.has_tolerance:
-            return True
-        return bool(s[int(_PROBE_POSITION * len(s))] <= _PROBE_MARGIN * self._budget())
-
     def _is_near_least(self, rank: int) -> bool:
         spectrum = self.basis.spectrum
         if self.target.norm == "2":
@@ -209,7 +213,7 @@ class Judge:
         # Else: is the energy that the last half step gained worth only a few columns?
         s, lagging = spectrum.s[:rank], self.basis.lagging[:rank]
         gained = float(s @ s - lagging @ lagging)
-        slack = _ESTIMATED_RANK_SLACK * rank + 1
+        slack = _ESTIMATED_RANK_SLACK * rank
         return self._previous_rank is not None and gained <= slack * s[-1] ** 2
 
     def _forecast(self) -> int:
@@ -223,23 +227,14 @@ class Judge:
         # Follow the decay of the Ritz values, as a power law, down to where probes can succeed.
         decay = max(math.log2(spectrum.s[int(_PROBE_POSITION * width / 2)] / edge), 0.01)
         doublings = math.log2(edge / (_PROBE_MARGIN * allowed)) / decay
-        return int(width * 2 ** min(doublings, 8) / 2)
+        return int(width * 2 ** min(doublings, 8))
 
     def _value_error(self, rank: int) -> float:
-        """An estimate of the largest relative error among the leading singular values.
-
-        Ritz values rise to the singular values. What the last two half steps gained gives the
-        rate, and so what is left to gain. ``σ² ≤ s² + ‖E‖²_F`` caps the estimate.
-        """
-        spectrum = self.basis.spectrum
-        rank = min(rank, max(1, np.count_nonzero(spectrum.s**2 > RESOLVED * spectrum.noise)))
-        s, lagging = spectrum.s[:rank], self.basis.lagging[:rank]
-        if self.basis.width == self.basis.n or not s[-1]:
+        """The estimated error of the leading values, which ``σ² ≤ s² + ‖E‖²_F`` caps for certain."""
+        basis, spectrum = self.basis, self.basis.spectrum
+        rank = min(rank, int(np.count_nonzero(spectrum.s**2 > RESOLVED * spectrum.noise)))
+        if basis.width == basis.n or not rank:
             return 0.0
-        certain = math.hypot(1, self._beta / s[-1]) - 1
-        if self._previous is None or len(self._previous.s) < rank:
-            return certain
-        last = float(np.max(1 - lagging / s))
-        before = float(np.max((lagging - self._previous.s[:rank]) / s))
-        rate = min(last / before, _SLOWEST_RATE) if before > 0 else _SLOWEST_RATE
-        return min(certain, _CAUTION * max(last, 0.0) * max(rate, 0.2) / (1 - max(rate, 0.2)))
+        certain = math.hypot(1, self._beta / spectrum.s[rank - 1]) - 1
+        block = max(basis.following.shape[1], 1)
+        return min(certain, value_error(self._history, basis.lagging, rank, block, basis.n))

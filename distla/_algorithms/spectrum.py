@@ -7,15 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distla._algorithms.target import Target, least_rank, tail_norms
+from distla._algorithms.target import Target, tail_norms
 from distla._kernels.blocks import Array, double, epsilon
 from distla._matrix.base import Matrix
 from distla._matrix.views import cast
 
 #: A squared quantity counts as known once it is this many times its rounding noise.
 RESOLVED = 200.0
-# In units of eps: the error of rounding the three factors, and of computing them.
-_STORING, _COMPUTING = 0.45, 4.0
+# In units of eps: the error of rounding the three factors, and of computing them, which grows
+# with the root of the rank.
+_STORING, _COMPUTING, _PER_ROOT_RANK = 0.45, 4.0, 0.65
 
 
 @dataclass(frozen=True)
@@ -91,14 +92,11 @@ class Spectrum:
 
     def budget(self, target: Target, dtype: np.dtype) -> float:
         """The error that truncation may cause, once rounding has had its share."""
-        rounding = rounding_error(dtype, self.precision.dtype) * self.size(target.norm)
+        rounding = rounding_error(dtype, self.precision.dtype, len(self.s)) * self.size(target.norm)
         noise = self.sum_noise if target.norm == "fro" else self.noise
         allowed = target.allowed(self.size(target.norm))
         # Rounding adds to the truncation in squares, but a correlated part adds outright.
         return math.sqrt(max(0.0, allowed**2 - noise - rounding**2)) - rounding / 10
-
-    def frobenius_rank(self, target: Target, dtype: np.dtype) -> int | None:
-        return least_rank(self.errors(), max(0.0, self.budget(target, dtype)))
 
     def resolves(self, target: Target, margin: float = RESOLVED) -> bool:
         """Whether the quantities that the target turns on stand clear of the rounding noise."""
@@ -129,6 +127,7 @@ class Truncation:
     value_error: float = 0.0
 
 
-def rounding_error(stored: np.dtype, computed: np.dtype) -> float:
+def rounding_error(stored: np.dtype, computed: np.dtype, rank: int) -> float:
     """About the relative error of factors that are exact but for rounding."""
-    return math.hypot(_STORING * epsilon(stored), _COMPUTING * epsilon(computed))
+    computing = math.hypot(_COMPUTING, _PER_ROOT_RANK * math.sqrt(rank))
+    return math.hypot(_STORING * epsilon(stored), computing * epsilon(computed))

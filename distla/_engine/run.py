@@ -125,7 +125,7 @@ class Run:
 
     def note(self, **figures: float) -> None:
         """Add figures, such as the error so far, to the report's entry for the last pass."""
-        self.history[-1].update({name: float(value) for name, value in figures.items()})
+        self.history[-1].update({name: np.asarray(value).item() for name, value in figures.items()})
 
     def layout(self, A: Matrix, kernel: Kernel[Any], height: int | None = None) -> Layout:
         least = kernel.least_rows(A.shape[1])

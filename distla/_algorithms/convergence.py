@@ -1,0 +1,53 @@
+"""How far Ritz values still are from the singular values that they rise to.
+
+No finite number of passes proves that, short of exhausting the matrix. This is an estimate from
+three signs, whose constants are set so that it errs on the safe side for power laws, linear and
+exponential decay, staircases, noise, and outliers that hide above a plateau.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from distla._kernels.blocks import Array
+
+# What the estimates from residuals, and from the trend, are multiplied by.
+_RESIDUAL_CAUTION, _TREND_CAUTION = 1.25, 1.5
+# The rate of convergence that is assumed before one is seen, and the slowest that is believed.
+_FIRST_RATE, _SLOWEST_RATE = 0.5, 0.97
+# A block is flat if its last value is this close to the last wanted one. A larger value that the
+# block has hardly touched may then hide for this many passes.
+_FLAT, _HIDING_PASSES = 0.97, 6
+
+
+def value_error(history: list[Array], lagging: Array, rank: int, block: int, n: int) -> float:
+    """The estimated relative error of the least accurate of the first ``rank`` values.
+
+    ``history`` has the Ritz values after each pass, and ``lagging`` those of half a step ago.
+    """
+    history = [s for s in history if len(s) >= rank]
+    if len(history) < 2:
+        return math.inf
+    s, wanted = history[-1], history[-1][:rank]
+
+    # The last half step gained about r²/2, for a Ritz pair's relative residual r. The error is
+    # about r²/(2·gap), with the gap to the values one block further down; and r/2 at most.
+    gain = np.maximum(1 - lagging[:rank] / wanted, 0)
+    below = s[np.minimum(np.arange(rank) + block, len(s) - 1)]
+    gap = np.maximum(1 - (below / wanted) ** 2, np.finfo(float).eps)
+    by_residual = float(np.minimum(gain / gap, np.sqrt(gain / 2)).max())
+
+    # What the steps to come add up to, if they go on shrinking as the last did.
+    steps = np.diff([values[:rank] for values in history[-3:]], axis=0) / wanted
+    *before, last = np.maximum(steps.max(axis=1), 0)
+    rate = min(last / before[0], _SLOWEST_RATE) if before and before[0] else _FIRST_RATE
+    by_trend = float(last * rate / (1 - rate))
+
+    # A random block holds about √(block/n) of any direction, and a hidden one shows in r by that.
+    is_flat = s[min(max(block, rank + 1), len(s)) - 1] >= _FLAT * wanted[-1]
+    may_hide = is_flat and len(history) < _HIDING_PASSES
+    by_overlap = math.sqrt(2 * gain.max() * n / block) if may_hide else 0.0
+
+    return max(_RESIDUAL_CAUTION * by_residual, _TREND_CAUTION * by_trend, by_overlap)
