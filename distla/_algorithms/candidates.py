@@ -23,8 +23,8 @@ class ColumnPivots:
         self.search, self.outline = search, search.outline
         if not self.outline.is_complete:
             self.outline = self.projected(self.outline.order[:count])
-        self.count = min(search.most, len(self.outline.T))
-        self.count = count if self.outline.is_complete and self.outline.squared else self.count
+        has_all = self.outline.is_complete and not self.outline.squared
+        self.count = search.most if has_all else count
         self.live = min(self.count, self.outline.live)
 
     def projected(self, J: Array) -> Outline:

@@ -95,7 +95,7 @@ def cqrrpt(run: Run, A: Matrix, SA: Array) -> Factors:
     is_whole = math.sqrt(e) <= _MISSED * epsilon(A.dtype) * math.sqrt(energy(T))
     if not (is_whole and cholesky_qr.is_orthonormal(G, A.dtype)):
         return by_tsqr(run, A, A.dtype)
-    return Factors("cqrrpt", Q, T, order)
+    return Factors("cqrrpt", Q, T, run.keep(order))
 
 
 @dataclass(frozen=True)

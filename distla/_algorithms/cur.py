@@ -85,7 +85,7 @@ def cross(pivots: CrossPivots, rank: int, transposed: bool) -> Fit[Cross]:
     U, J = run.keep(pivots.core(rank)), run.keep(pivots.J[:rank])
     R = run.keep(pivots.rows.rows[:rank].astype(U.dtype))
     E = cur_remainder(search.A, J, U, R, transposed)
-    error = search.confirmed(*pivots.outlined(rank, U), E)
+    error = search.confirmed(*pivots.outlined(rank, U), E, J, U @ pivots.rows.rows[:rank])
     return Fit(Cross(J, U, pivots.rows.indices[:rank]), rank, error)
 
 

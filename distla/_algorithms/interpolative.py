@@ -18,7 +18,7 @@ from distla._algorithms.job import Job, Route, is_wide, upright
 from distla._algorithms.norms import Norm
 from distla._algorithms.selection import Fit, Search, Selection
 from distla._engine.run import Run
-from distla._kernels.blocks import Array
+from distla._kernels.blocks import Array, adjoint
 from distla._kernels.extraction import SWAP_BOUND, Coefficients
 from distla._kernels.pivoting import COEFFICIENT_BOUND, fit, padded, strengthened
 from distla._matrix.base import Matrix
@@ -27,7 +27,7 @@ from distla._matrix.selections import Remainder
 from distla._results.base import Outcome
 from distla._results.skeletons import Interpolative
 
-# Swaps stop a little inside the bound, so that rounding to single precision cannot cross it.
+# Swaps stop a little inside the bound, so that neither rounding nor a handicap can cross it.
 _INSIDE = COEFFICIENT_BOUND * (1 - 1e-6)
 # Each round of swaps at least doubles the volume of the chosen rows or columns. If this many
 # have not sufficed, the weakest pivot is rounding noise, and is no longer used.
@@ -55,8 +55,9 @@ def column_skeleton(pivots: ColumnPivots, rank: int) -> Fit[Skeleton]:
     doubt = outline.doubt(J, X) + outline.rounding(J, X, dtype)
     X = np.pad(X, ((0, rank - len(J)), (0, 0))).astype(dtype)
     X[:, indices] = np.eye(rank)
-    remainder = Remainder(search.A, indices, search.run.keep(X).astype(E.dtype))
-    error = search.confirmed(outline.size(E, search.norm), doubt, remainder)
+    returned = search.run.keep(X.astype(E.dtype))
+    remainder = Remainder(search.A, indices, returned)
+    error = search.confirmed(outline.size(E, search.norm), doubt, remainder, indices, returned)
     return Fit(Skeleton(indices, X), rank, error)
 
 
@@ -70,7 +71,7 @@ def row_skeleton(pivots: RowPivots, rank: int) -> Fit[Skeleton]:
         indices, rows, V, L = map(run.keep, (indices, rows, V, L))
         kernel = Coefficients(indices.copy(), rows.copy(), V, L, search.A.dtype)
         (X,), (e, (sizes, offenders, offending)) = run.write(search.precise, kernel)
-        if sizes.max(initial=0) <= COEFFICIENT_BOUND:
+        if sizes.max(initial=0) <= _INSIDE:
             break
         pool, values = (
             np.concatenate([indices[:live], offenders]),
@@ -81,9 +82,8 @@ def row_skeleton(pivots: RowPivots, rank: int) -> Fit[Skeleton]:
         live -= rounds >= _ROUNDS or bool((best < live).all())
     error = Norm(math.sqrt(e))
     if search.norm == "2":
-        error = search.confirmed(
-            pivots.outlined_error(V), pivots.doubt, Residual(search.A, X, rows)
-        )
+        E = Residual(search.A, X, rows)
+        error = search.confirmed(pivots.outlined_error(V), pivots.doubt, E, V, adjoint(V))
     return Fit(Skeleton(indices, X), rank, error)
 
 

@@ -21,8 +21,8 @@ from distla._matrix.base import Matrix
 from distla._matrix.selections import selection
 from distla._matrix.views import cast
 
-# The Gram form is kept for pivots above this part of ‖A‖_F: their squares have five digits.
-_RESOLVED_PIVOT = 1e-5
+#: The Gram form is kept for sizes above this part of ‖A‖_F: their squares have five digits.
+RESOLVED_PART = 1e-5
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,9 @@ class Outline:
 
     def resolves(self, rank: int) -> bool:
         """Whether the pivots up to ``rank``, and the error there, can be trusted."""
-        least = self.pivots[rank] if rank < len(self.T) else self.pivots[-1]
-        least = least if rank < len(self.T) or self.is_complete else min(least, self.residual)
-        return not self.squared or least > _RESOLVED_PIVOT * self.error(0, "fro")
+        sizes = self.pivots if self.residual is None else np.append(self.pivots, self.residual)
+        least = sizes[: rank + 1].min()
+        return not self.squared or least > RESOLVED_PART * self.error(0, "fro")
 
     def rounding(self, J: Array, X: Array, dtype: np.dtype) -> float:
         """About the error of forming ``A[:, J] @ X`` in ``dtype``."""

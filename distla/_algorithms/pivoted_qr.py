@@ -20,7 +20,7 @@ from distla._engine.run import Run
 from distla._errors import InputError
 from distla._kernels.base import Output, Writer
 from distla._kernels.blas import solve_right
-from distla._kernels.blocks import Array, Block, double, epsilon, gram
+from distla._kernels.blocks import Array, Block, adjoint, double, epsilon, gram
 from distla._kernels.extraction import Coordinates
 from distla._kernels.random import gaussian_rows
 from distla._kernels.small import with_positive_diagonal
@@ -76,7 +76,7 @@ def tall_factors(pivots: ColumnPivots, rank: int) -> Fit[Truncated]:
             store_Q, R2 = cholesky_qr.reorthogonalize(run, Q, G)
             Q, T = store_Q(np.eye(rank), A.dtype), run.keep(R2 @ T)
         doubt += 2 * epsilon(A.dtype) * outline.error(0, "fro")
-    error = search.confirmed(claimed, doubt, Residual(A, Q, T.astype(A.dtype)))
+    error = search.confirmed(claimed, doubt, Residual(A, Q, T.astype(A.dtype)), J, X)
     return Fit(Truncated(Q, _trapezoid(T, order, run.unit, A.dtype), order), rank, error)
 
 
@@ -132,11 +132,12 @@ def wide_factors(pivots: RowPivots, rank: int) -> Fit[Truncated]:
     V = search.run.keep(np.ascontiguousarray(pivots.V[:, :rank]))
     E = Remainder(search.A, V, factors.Q.T.astype(V.dtype))
     if search.norm == "2":
-        error = search.confirmed(pivots.outlined_error(V), pivots.doubt, E)
+        error = search.confirmed(pivots.outlined_error(V), pivots.doubt, E, V, adjoint(V))
     elif search.A.dtype == V.dtype:
         error = Norm(frobenius)
     else:  # the pass did not see the rounding of Q
-        error = search.confirmed(frobenius, epsilon(search.A.dtype) * search.size / 2, E)
+        doubt = epsilon(search.A.dtype) * search.size / 2
+        error = search.confirmed(frobenius, doubt, E, V, adjoint(V))
     return Fit(factors, rank, error)
 
 

@@ -11,13 +11,13 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from distla._algorithms import direct
+from distla._algorithms import cost, direct
 from distla._algorithms.iterations import Knobs
 from distla._algorithms.job import Route
 from distla._algorithms.judge import oversampled
 from distla._algorithms.low_rank import LowRank
 from distla._algorithms.norms import Norm, measure
-from distla._algorithms.outline import Outline, by_gram, by_triangular_factor
+from distla._algorithms.outline import RESOLVED_PART, Outline, by_gram, by_triangular_factor
 from distla._algorithms.target import Target
 from distla._engine.run import Run
 from distla._errors import InputError
@@ -26,6 +26,7 @@ from distla._kernels.blocks import Array, double, epsilon
 from distla._kernels.householder import TriangularFactor
 from distla._kernels.tournament import Heats, Tournament
 from distla._matrix.base import Matrix
+from distla._matrix.selections import Deflated
 from distla._matrix.views import cast
 
 # Pivots need only a rough basis: the error is measured on the skeleton itself.
@@ -33,6 +34,9 @@ _VALUE_ERROR = 0.2
 # A tournament is held on the rows as they are if they have this few entries, or this many for
 # each pivot. That saves the passes for a basis, and for fetching the winners.
 _NARROW, _NARROW_PER_PIVOT = 32, 1.5
+# With this many rows for each column, the Gram matrices that an exact spectral error needs cost
+# more than all the direct route's work between passes.
+_VERY_TALL = 25
 # Enough pivots are nominated for an outlined error this many times under the tolerance, since
 # rows, or rows and columns together, do worse than columns; but only twice the rank, and some.
 _MARGIN, _SPARE = 2.5, 16
@@ -99,8 +103,10 @@ class Selection:
         by_rank = target.rank is not None and not target.has_tolerance
         if rows and (target.is_full or is_narrow(n, target.rank if by_rank else 0)):
             return "tournament"
-        is_direct = self.method == "direct" or self.basis(target).choose(A, room) == "direct"
-        return "direct" if is_direct else "qb"
+        is_squared_anyway = target.norm == "2" and A.shape[0] >= _VERY_TALL * n
+        if self.method == "direct" or (is_squared_anyway and cost.direct_fits(A, room)):
+            return "direct"
+        return "direct" if self.basis(target).choose(A, room) == "direct" else "qb"
 
     def route(self, A: Matrix, room: int, *, rows: bool, columns: bool, writes: bool) -> Route:
         (m, n), target, method = A.shape, self.target, self.choose(A, room, rows)
@@ -120,7 +126,7 @@ class Selection:
             small += Tournament((m, width), rank).result_bytes(n) * itemsize // 8
             fewest, most = fewest + (method != "tournament"), most + 2 * (method != "tournament")
         # Beyond these: an error that has to be measured, and swaps or a second try.
-        most += 2 + 4 * target.has_tolerance + 5 * (target.norm == "2" and method == "qb")
+        most += 2 + 4 * target.has_tolerance + 6 * (target.norm == "2" and method == "qb")
         factor = writes * m * rank * A.dtype.itemsize
         return Route(
             method,
@@ -156,15 +162,16 @@ class Search:
         if method == "tournament":
             kernel = Both(TriangularFactor(), contest(A, self.most))
             R, self.contest = run.reduce(self.precise, kernel)
-            self._adopt(Outline.of(R))
+            self.outline = Outline.of(R)
         elif method == "direct":
             stable = direct.first_precision(A, self.target).stable
-            self._adopt((by_triangular_factor if stable else by_gram)(run, A))
+            self.outline = (by_triangular_factor if stable else by_gram)(run, A)
         else:
             self._sample(self.target if self.target.has_tolerance else Target(self.most))
-
-    def _adopt(self, outline: Outline) -> None:
-        self.outline, self.size = outline, outline.error(0, self.norm)
+        #: ‖A‖. A rough basis understates the spectral norm, which will do only for a bound.
+        self.size = self.outline.error(0, self.norm)
+        if self.norm == "2" and not self.outline.is_complete and cost.direct_fits(A, run.room):
+            self.size = measure(run, self.precise, "2").value
         self.allowed = self.target.allowed(self.size)
 
     def _sample(self, target: Target) -> None:
@@ -173,14 +180,14 @@ class Search:
             self._problem.basis(target, "krylov").truncation(self.run, self.A, "krylov").spectrum
         )
         B = spectrum.s[:, None] * spectrum.Vh
-        self._adopt(Outline.of(B, spectrum.residual, not spectrum.precision.stable))
+        self.outline = Outline.of(B, spectrum.residual, not spectrum.precision.stable)
 
     def nominate(self, nominate: Callable[[Search, int], F], count: int) -> F:
         """``count`` candidates, once the outline is wide and fine enough for them."""
         if count > len(self.outline.T):
             self._sample(Target(count))
         elif self.outline.is_complete and not self.outline.resolves(count):
-            self._adopt(by_triangular_factor(self.run, self.A))
+            self.outline = by_triangular_factor(self.run, self.A)
         return nominate(self, count)
 
     def _first_count(self) -> int:
@@ -216,14 +223,18 @@ class Search:
             ratio = _CAUTION * self.allowed / fit.error.value
             aim, lowest = ratio * (candidates.estimate(fit.rank) or aim), fit.rank + 1
 
-    def confirmed(self, claimed: float, doubt: float, E: Matrix) -> Norm:
-        """``‖E‖``: what an outline claims, unless it cannot know and a pass must measure it."""
+    def confirmed(self, claimed: float, doubt: float, E: Matrix, left: Array, right: Array) -> Norm:
+        """``‖E‖``: what an outline claims, unless it cannot know and a pass must measure it.
+
+        But for rounding, ``E`` is ``A − A @ left @ right``, or ``A − A[:, left] @ right``.
+        """
+        is_clear = claimed >= _ABOVE_DOUBT * doubt
         is_noise = doubt <= _MERE_ROUNDING * epsilon(self.precise.dtype) * self.size
-        is_known = claimed >= _ABOVE_DOUBT * doubt or (
-            is_noise and claimed + _ABOVE_DOUBT * doubt <= self.allowed
-        )
+        is_known = is_clear or (is_noise and claimed + _ABOVE_DOUBT * doubt <= self.allowed)
         if is_known and (self.norm == "fro" or self.outline.is_complete):
             return Norm(math.hypot(claimed, doubt))
+        if is_clear and self.A.sparse and claimed > RESOLVED_PART * self.outline.error(0, "fro"):
+            E = Deflated(self.precise, left, self.run.keep(right))
         return measure(self.run, E, self.norm, self.allowed if self.target.has_tolerance else 0.0)
 
     def verdict(self, fit: Fit[Any]) -> dict[str, Any]:
