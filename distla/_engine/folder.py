@@ -104,7 +104,7 @@ class Folder:
     def read(self, name: str, start: int | None = None, stop: int | None = None) -> bytes:
         if self.is_local:
             return retrying(Path(self.path(name)).read_bytes)[start:stop]
-        return retrying(lambda: self._fs.cat_file(self.path(name), start, stop))
+        return retrying(lambda: self._fs.cat_file(self.path(name), start=start, end=stop))
 
     def read_json(self, name: str) -> Any:
         """A JSON file's value, or None if it is absent or damaged."""
