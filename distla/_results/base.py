@@ -59,6 +59,20 @@ class Result:
 
         return to_dataset(self)
 
+    def plot(self, figure: Any = None) -> Any:
+        """Draw the spectrum, the error against rank, and convergence and time by pass.
+
+        Returns the matplotlib figure: a new one of pyplot's, unless one is given.
+        """
+        from distla._results.plot import draw
+
+        return draw(self, figure)
+
+    def _repr_html_(self) -> str:
+        from distla._results.page import notebook_view
+
+        return notebook_view(self)
+
     def _described(self) -> Dimensions:
         """The dimensions of the factors that this result has."""
         dims = {name: d for name, d in self.dims.items() if getattr(self, name) is not None}

@@ -37,11 +37,8 @@ class Encoded:
             unit = np.datetime_data(given)[0]
             unit = unit if unit in _UNITS else "s"
             self._time, self.dtype = np.dtype(f"{given.kind}8[{unit}]"), np.dtype(np.int64)
-            self.attrs |= (
-                {"units": f"{_UNITS[unit]} since 1970-01-01", "calendar": "proleptic_gregorian"}
-                if given.kind == "M"
-                else {"units": _UNITS[unit], "dtype": str(self._time)}
-            )
+            duration = {"units": _UNITS[unit], "dtype": str(self._time)}
+            self.attrs |= _time_attrs(unit) if given.kind == "M" else duration
         elif "since" in str(self.attrs.get("units")) and not self._is_decodable():
             # As in "months since 1960": xarray would refuse the whole group.
             self.attrs["original_units"] = self.attrs.pop("units")
@@ -54,6 +51,11 @@ class Encoded:
             return values.astype(self.dtype)
         texts = [as_text(label) for label in values.ravel().tolist()]
         return np.array(texts, object).reshape(values.shape)
+
+    def time_of(self, value: Any) -> np.datetime64 | None:
+        """The time that an encoded value stands for, if this class made it a number."""
+        unit = next((u for u in _UNITS if _time_attrs(u).items() <= self.attrs.items()), None)
+        return unit and np.int64(value).astype(f"M8[{unit}]")  # type: ignore[return-value]
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -76,6 +78,10 @@ class Encoded:
         except (ValueError, OverflowError, TypeError):
             return False
         return True
+
+
+def _time_attrs(unit: str) -> dict[str, str]:
+    return {"units": f"{_UNITS[unit]} since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
 def _still_holds(name: str, value: Any) -> bool:

@@ -39,6 +39,9 @@ class Destination:
         self.folder, self._overwrite = Folder.at(out), overwrite
         self._work = self.folder / WORK
         self.is_resumed = self.is_finished = False
+        if not self.folder.is_local and set(self.folder.url) & set("*?["):
+            # fsspec would take it for a pattern, and remove whatever matches it.
+            raise InputError(f"A URL for out cannot have *, ? or [ in it, as {self.folder} has.")
         for path in map(Folder.at, inputs):
             if _contains(self.folder, path) or _contains(path, self.folder):
                 raise InputError(

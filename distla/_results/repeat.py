@@ -1,0 +1,69 @@
+"""The command and the Python call that repeat a job."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+from typing import Any
+
+from distla._results.report import Report
+
+_OUT = "again.zarr"
+
+
+def shown_path(path: str) -> str:
+    """A path for a page that may be passed on: a URL loses its password and its signature."""
+    if "://" not in path:
+        return path
+    return re.sub(r"\?.*", "", re.sub(r"(?<=://)[^/]*:[^/]*@", "", path), flags=re.DOTALL)
+
+
+def inputs_of(report: Report) -> dict[str, str | None]:
+    """Each input's path by its name in the function; None for an object in memory."""
+    paths = {"A": report.input} | report.details.get("other_inputs", {})
+    return {name: path and shown_path(path) for name, path in paths.items()}
+
+
+def command(report: Report) -> str | None:
+    """For bash or zsh. None if an input was an object in memory."""
+    words = ["distla", report.operation.replace("_", "-")]
+    for path in inputs_of(report).values():
+        if path is None:
+            return None
+        words.append(f"./{path}" if path.startswith("-") else path)
+    for name, value in (report.options | {"seed": report.seed, "out": _OUT}).items():
+        words += _flag(name.replace("_", "-"), value)
+    return " ".join(map(_quoted, words))
+
+
+def _quoted(word: str) -> str:
+    """A tab, or any character that would not survive being copied from a page, is spelt out."""
+    if word.isprintable():
+        return shlex.quote(word)
+    spelt = (chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in os.fsencode(word))
+    return f"$'{''.join(spelt)}'"
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    if isinstance(value, bool):
+        return [f"--{name}" if value else f"--no-{name}"]
+    if isinstance(value, list) and name == "row-dim":
+        value = ",".join(map(str, value))
+    if isinstance(value, list):
+        return [word for item in value for word in _flag(name, item)]
+    if str(value).startswith("-"):
+        return [f"--{name}={value}"]
+    return [] if value is None else [f"--{name}", str(value)]
+
+
+def python_call(report: Report) -> str:
+    inputs = [repr(path) if path else _name(name) for name, path in inputs_of(report).items()]
+    options = report.options | {"seed": report.seed}
+    arguments = [*inputs, *(f"{_name(name)}={value!r}" for name, value in options.items())]
+    return f"distla.{_name(report.operation)}({', '.join(arguments)})"
+
+
+def _name(text: str) -> str:
+    """A stored report is a file like any other: nothing in it may become code."""
+    return re.sub(r"\W", "_", text)
