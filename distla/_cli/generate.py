@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import time
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from distla import gallery
 from distla._cli import flags, summary
@@ -63,7 +63,8 @@ def _own_parameters() -> list[inspect.Parameter]:
     for key, parameter in found.items():
         note = help_of(parameter.annotation)
         assert note is not None
-        annotation: Any = Annotated[Any, Help(f"{_takers(key)}: {note.text}")]
+        kind: Any = get_args(parameter.annotation)[0]
+        annotation: Any = Annotated[kind, Help(f"{_takers(key)}: {note.text}")]
         parameters.append(parameter.replace(annotation=annotation))
     return parameters
 
