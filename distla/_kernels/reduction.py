@@ -1,0 +1,163 @@
+"""Reducing a tall least-squares system to a triangular one in one pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+
+from distla._kernels.base import Kernel
+from distla._kernels.blas import householder_qr
+from distla._kernels.blocks import Array, Block, adjoint, adjoint_times, double, gram
+from distla._kernels.householder import TriangularFactor
+from distla._kernels.least_squares import lengths, power_of_two
+from distla._kernels.small import cholesky
+
+#: ``(R, C, e)``, for which ``‖Ax − b‖² = ‖Rx − C‖² + e²`` in each column, whatever ``x``.
+Reduced: TypeAlias = tuple[Array, Array, Array]
+
+# Right-hand sides that are always taken as further columns of A, however few A has.
+_FEW = 32
+# Rows are set beside b in runs that stay in the second-level cache, where a copy costs nothing.
+_RUN_BYTES, _RUN_ROWS = 400_000, 384
+# Cholesky QR is as stable as Householder QR, within the inverse of this factor, if the Gram
+# matrix of the scaled columns has no eigenvalue under it; and if no square is out of range.
+_LEAST_EIGENVALUE, _SAFE_SQUARES = 1 / 16, (1e-200, 1e200)
+# It pays from this many rows a column on. Panels are made that tall up to this many columns.
+_TALL, _NARROW = 4, 400
+
+
+def _beside(A: Array, intercept: bool, *more: Array) -> Array:
+    """``[1 A b]``, in the order and the precision in which LAPACK takes it."""
+    parts = [*[np.ones((len(A), 1))] * intercept, A, *more]
+    shape = len(A), sum(part.shape[1] for part in parts)
+    return np.concatenate(parts, axis=1, out=np.empty(shape, double(np.result_type(*parts)), "F"))
+
+
+@dataclass(frozen=True)
+class AugmentedFactor(Kernel[Any]):
+    """``Reduced``, from the triangular factor of ``[A b]``; with an intercept, of ``[1 A b]``.
+
+    Panels are absorbed by Householder reflections. While the rows so far are well conditioned,
+    a panel that proves to be so too is first reduced by its Gram matrix, which is far quicker.
+    """
+
+    sides: int
+    intercept: bool
+    #: Whether A is real and b complex: b's two parts then go as real columns.
+    split: bool
+    label = "triangular factor"
+    dense = any_scale = True
+
+    def least_rows(self, columns: int) -> int:
+        return 2 * _TALL * columns if columns <= _NARROW else 1  # a panel may have half of it
+
+    def leaf(self, panel: Block, start: int) -> Array:
+        A, b = panel
+        size = self.intercept + A.shape[1] + b.shape[1] * (1 + self.split)
+        return self.fold(np.zeros((size, size), double(A.dtype), order="F"), panel, start)
+
+    def fold(self, total: Array, panel: Block, start: int) -> Array:
+        A, b = panel
+        b, n = np.hstack([b.real, b.imag]) if self.split else b, self.intercept + A.shape[1]
+        is_promising = len(A) >= _TALL * n and _is_safe(gram(total[:n, :n]))
+        if is_promising and (R := _by_gram(A, b, self.intercept)) is not None:
+            return self.merge(total, R)
+        runs = -(-len(A) // max(_RUN_ROWS, _RUN_BYTES // total[0].nbytes))
+        for rows, sides in zip(np.array_split(A, runs), np.array_split(b, runs), strict=True):
+            total = TriangularFactor().fold(total, _beside(rows, self.intercept, sides), start)
+        return total
+
+    def merge(self, upper: Array, lower: Array) -> Array:
+        return TriangularFactor().merge(upper, lower)
+
+    def finish(self, total: Array) -> Reduced:
+        R, k = TriangularFactor().finish(total), self.sides
+        n = len(R) - k * (1 + self.split)
+        b = R[:, n : n + k] + 1j * R[:, n + k :] if self.split else R[:, n:]
+        return R[:n, :n], b[:n], lengths(b[n:])
+
+    def result_bytes(self, columns: int) -> int:
+        return 8 * (columns + self.sides * (1 + self.split)) ** 2
+
+
+def _is_safe(G: Array) -> bool:
+    """Whether the Gram matrix ``G`` has kept the digits of the matrix that it came from."""
+    squares = np.diagonal(G).real
+    is_in_range = _SAFE_SQUARES[0] < squares.min() and squares.max() < _SAFE_SQUARES[1]
+    return is_in_range and cholesky(G - np.diag(_LEAST_EIGENVALUE * squares)) is not None
+
+
+def _by_gram(A: Array, b: Array, intercept: bool) -> Array | None:
+    """``[[R, C], [0, diag(e)]]`` for one panel; None unless that is safe.
+
+    The residual is formed, since ``‖b‖² − ‖C‖²`` would cancel where the fit is good.
+    """
+    A, units = A.astype(double(A.dtype), copy=False), power_of_two(lengths(b))
+    b = b / units
+    G, projected = gram(A), adjoint_times(A, b)
+    if intercept:
+        sums = (np.ones(len(A)) @ A)[None]
+        G = np.block([[len(A), sums], [adjoint(sums), G]])
+        projected = np.vstack([b.sum(axis=0), projected])
+    if not _is_safe(G) or (R := cholesky(G)) is None:
+        return None
+    C = scipy.linalg.solve_triangular(R, projected, trans="C", check_finite=False)
+    X = scipy.linalg.solve_triangular(R, C, check_finite=False)
+    e = lengths(b - (A @ X[1:] + X[0] if intercept else A @ X))
+    return np.block([[R, C * units], [np.zeros_like(C.T), np.diag(e * units)]])
+
+
+@dataclass(frozen=True)
+class ProjectedSides(Kernel[Reduced]):
+    """``Reduced``, at a cost that is linear in the number of right-hand sides."""
+
+    sides: int
+    intercept: bool
+    label = "triangular factor"
+    dense = any_scale = True
+
+    def least_rows(self, columns: int) -> int:
+        return 2 * columns  # a merge costs as much as that many rows
+
+    def leaf(self, panel: Block, start: int) -> Reduced:
+        A, b = panel
+        return _project(_beside(A, self.intercept), b)
+
+    def merge(self, upper: Reduced, lower: Reduced) -> Reduced:
+        R, C, e = _project(np.vstack([upper[0], lower[0]]), np.vstack([upper[1], lower[1]]))
+        return R, C, np.hypot(e, np.hypot(upper[2], lower[2]))
+
+    def finish(self, total: Reduced) -> Reduced:
+        R, C, e = total
+        missing = (0, R.shape[1] - len(R)), (0, 0)
+        return np.pad(R, missing), np.pad(C, missing), e
+
+    def result_bytes(self, columns: int) -> int:
+        return 8 * (columns + 1) * (columns + self.sides)
+
+
+def _project(A: Array, b: Array) -> Reduced:
+    Q, R = householder_qr(A)
+    C = adjoint(Q) @ b
+    return R, C, lengths(b - Q @ C)
+
+
+def reduction(A: Any, b: Any, intercept: bool = False) -> AugmentedFactor | ProjectedSides:
+    """The cheaper kernel for a system of these shapes and dtypes."""
+    if b.shape[1] > max(_FEW, A.shape[1]):
+        return ProjectedSides(b.shape[1], intercept)
+    return AugmentedFactor(b.shape[1], intercept, A.dtype.kind != "c" and b.dtype.kind == "c")
+
+
+def reduced(A: Array, b: Array) -> Reduced:
+    """``Reduced`` for a system in memory."""
+    kernel: Kernel[Any] = reduction(A, b)
+    return kernel.finish(kernel.leaf((A, b), 0))
+
+
+def triangular(A: Array) -> Array:
+    """The square ``R`` of ``A = QR``, for a matrix in memory."""
+    return TriangularFactor().finish(TriangularFactor().leaf(A, 0))
