@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distla._algorithms import cholesky_qr
+from distla._algorithms.norms import measure
 from distla._algorithms.sketch import sketch_rows
 from distla._algorithms.target import least_rank, tail_norms
 from distla._algorithms.tsqr import tsqr
@@ -21,16 +22,19 @@ from distla._engine.run import Run
 from distla._kernels.base import Both, Output, Writer
 from distla._kernels.blas import solve_right
 from distla._kernels.blocks import Array, Block, double, energy, epsilon, gram
-from distla._kernels.pivoting import fit, pivoted
+from distla._kernels.pivoting import COHERENT_ROUNDING, fit, pivoted
 from distla._kernels.products import Gram
 from distla._kernels.small import cholesky, scaled_condition, triangular_inverse
 from distla._matrix.base import Matrix
-from distla._matrix.products import Product
+from distla._matrix.products import Product, Residual
 from distla._matrix.selections import Columns
+from distla._matrix.views import cast
 
 # In units of eps·‖A‖_F: what may be cut off as rounding; and the residual past which the
 # sketch must have missed a direction.
 _ROUNDING, _MISSED = 20.0, 45.0
+# Coherent rounding is cut off too, if the error falls into it by this factor in one step.
+_CLIFF = 1e4
 
 
 class Factors(NamedTuple):
@@ -40,25 +44,35 @@ class Factors(NamedTuple):
     Q: Matrix
     T: Array
     order: Array
+    #: The absolute Frobenius error, if it had to be measured.
+    error: float | None = None
 
 
-def numerical_rank(errors: Array, dtype: np.dtype) -> int:
-    """From the Frobenius error at each rank, from 0 on."""
-    return least_rank(errors, _ROUNDING * epsilon(dtype) * errors[0]) or len(errors) - 1
+def numerical_rank(errors: Array, dtype: np.dtype) -> tuple[int, bool]:
+    """From the Frobenius error at each rank, from 0 on; and whether what it cuts off is large
+    enough that the error should be measured."""
+    plain = least_rank(errors, _ROUNDING * epsilon(dtype) * errors[0]) or len(errors) - 1
+    early = least_rank(errors, COHERENT_ROUNDING * errors[0]) or plain
+    is_cliff = early < plain and errors[early - 1] > _CLIFF * errors[early]
+    return (early, True) if is_cliff else (plain, False)
 
 
-def _revealed(B: Array, dtype: np.dtype, rank: int | None = None) -> tuple[Array, Array, Array]:
+def _revealed(B: Array, dtype: np.dtype) -> tuple[Array, Array, Array]:
     Z, T, order = pivoted(B)
-    rank = rank or numerical_rank(tail_norms(np.linalg.norm(T, axis=1)), dtype)
+    rank = numerical_rank(tail_norms(np.linalg.norm(T, axis=1)), dtype)[0]
     return Z[:, :rank], T[:rank], order
 
 
-def by_tsqr(run: Run, A: Matrix, dtype: np.dtype, rank: int | None = None) -> Factors:
-    """One read, whatever the matrix; Q is written twice."""
-    store_Q, R = tsqr(run, A)
+def by_tsqr(run: Run, A: Matrix, rank: int | None = None) -> Factors:
+    """One read, whatever the matrix. Q is written twice, first in double precision."""
+    store_Q, R = tsqr(run, cast(A, double(A.dtype)))
     run.check_range()
-    Z, T, order = _revealed(R, dtype, rank)
-    return Factors("tsqr", store_Q(run.keep(Z), dtype), T, run.keep(order))
+    (Z, T, order), is_doubtful = pivoted(R), False
+    if rank is None:
+        rank, is_doubtful = numerical_rank(tail_norms(np.linalg.norm(T, axis=1)), A.dtype)
+    Q, T = store_Q(run.keep(Z[:, :rank]), A.dtype), run.keep(T[:rank])
+    error = measure(run, Residual(A, Q, T), "fro").value if is_doubtful else None
+    return Factors("tsqr", Q, T, run.keep(order), error)
 
 
 def sketched(run: Run, A: Matrix, kind: str | None) -> Array:
@@ -87,14 +101,14 @@ def cqrrpt(run: Run, A: Matrix, SA: Array) -> Factors:
     J = run.keep(np.sort(order[: len(T)]))
     triangles = cholesky_qr.precondition(run, A if len(J) == n else Columns(A, J), SA[:, J])
     if triangles is None:
-        return by_tsqr(run, A, A.dtype)
+        return by_tsqr(run, A)
     R1, R2 = triangles
     Z, T, order = _revealed(R2 @ R1 @ fit(SA, J)[0], A.dtype)
     M, T = run.keep((triangular_inverse(R2) @ Z).astype(A.dtype)), run.keep(T.astype(A.dtype))
     (Q,), (G, e) = run.write(A, _CheckedQ(J, R1, M, T if len(T) < n else None))
     is_whole = math.sqrt(e) <= _MISSED * epsilon(A.dtype) * math.sqrt(energy(T))
     if not (is_whole and cholesky_qr.is_orthonormal(G, A.dtype)):
-        return by_tsqr(run, A, A.dtype)
+        return by_tsqr(run, A)
     return Factors("cqrrpt", Q, T, run.keep(order))
 
 

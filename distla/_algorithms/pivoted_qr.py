@@ -67,7 +67,7 @@ def tall_factors(pivots: ColumnPivots, rank: int) -> Fit[Truncated]:
     doubt, solving = outline.doubt(J, X), outline.rounding(J, X, T.dtype)
     accepted = max(_OF_THE_ERROR * claimed, _OF_EPS * epsilon(T.dtype) * outline.error(0, "fro"))
     if outline.is_complete and not solving <= accepted:
-        _, Q, T, order = cqrrpt.by_tsqr(run, search.precise, A.dtype, rank)
+        _, Q, T, order, _ = cqrrpt.by_tsqr(run, A, rank)
         doubt = math.inf
     else:
         T[live:] = 0
@@ -163,22 +163,26 @@ class PivotedQRJob(Job[PivotedQR]):
             return truncated_route(upright(A), room, self.problem, is_wide(A))
         names = {"auto": "auto", "direct": "tsqr", "cqrrpt": "randomized_cholesky"}
         route = QRJob(names[method], compute_q=True).route(A, room)
+        # TSQR keeps its leaves, and their stack, in double precision.
+        factor = A.shape[0] * A.shape[1] * A.dtype.itemsize
+        leaves = 3 * A.shape[0] * A.shape[1] * double(A.dtype).itemsize // 2
         if route.method == "tsqr":
-            return route
+            return replace(route, passes=(1, 2), disk=factor + leaves, spare_disk=leaves // 3)
         return replace(
             route,
             method="cqrrpt",
-            passes=(route.passes[0], 4),
-            disk=3 * route.disk,
-            spare_disk=2 * route.disk,
+            passes=(route.passes[0], 5),
+            disk=2 * factor + leaves,
+            spare_disk=factor + leaves,
             note="Cholesky QR in 2 passes if the condition number is under 5. " * (method == "auto")
-            + "A fourth pass, and two thirds of the disk, are only for TSQR if the sketch fails.",
+            + "Passes beyond 3, and disk beyond Q's, are only for TSQR if the sketch fails.",
         )
 
     def solve(self, A: Matrix, run: Run, route: Route) -> Outcome:
         if self.problem.target.is_full:
-            method, found = self._full(A, run, route)
-            return Outcome(PivotedQR, found._asdict(), method, found.Q.shape[1])
+            method, found, error = self._full(A, run, route)
+            error = error and error / run.norm(A)
+            return Outcome(PivotedQR, found._asdict(), method, found.Q.shape[1], error)
         search = Search(run, upright(A), self.problem, route.method)
         if is_wide(A):
             fit = search.find(RowPivots, wide_factors)
@@ -186,17 +190,18 @@ class PivotedQRJob(Job[PivotedQR]):
             fit = search.find(ColumnPivots, tall_factors)
         return Outcome(PivotedQR, fit.factors._asdict(), **search.verdict(fit))
 
-    def _full(self, A: Matrix, run: Run, route: Route) -> tuple[str, Truncated]:
+    def _full(self, A: Matrix, run: Run, route: Route) -> tuple[str, Truncated, float | None]:
         if is_wide(A):
             search = Search(run, A.T, Selection(Target()), route.method)
             pivots = RowPivots(search, A.shape[0])
-            rank = cqrrpt.numerical_rank(pivots.errors, A.dtype)
-            return route.method, write_wide(pivots, rank)[0]
+            rank, is_doubtful = cqrrpt.numerical_rank(pivots.errors, A.dtype)
+            factors, error = write_wide(pivots, rank)
+            return route.method, factors, error if is_doubtful else None
         if route.method == "tsqr":
-            found = cqrrpt.by_tsqr(run, A, A.dtype)
+            found = cqrrpt.by_tsqr(run, A)
         elif self._method == "auto":
             found = cqrrpt.by_fastest(run, A)
         else:
             found = cqrrpt.cqrrpt(run, A, cqrrpt.sketched(run, A, self.problem.sketch))
         R = _trapezoid(found.T, found.order, run.unit, A.dtype)
-        return found.method, Truncated(found.Q, R, found.order)
+        return found.method, Truncated(found.Q, R, found.order), found.error

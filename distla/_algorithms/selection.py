@@ -24,6 +24,7 @@ from distla._errors import InputError
 from distla._kernels.base import Both, TakeRows
 from distla._kernels.blocks import Array, double, epsilon
 from distla._kernels.householder import TriangularFactor
+from distla._kernels.pivoting import COHERENT_ROUNDING
 from distla._kernels.tournament import Heats, Tournament
 from distla._matrix.base import Matrix
 from distla._matrix.selections import Deflated
@@ -41,7 +42,7 @@ _VERY_TALL = 25
 # rows, or rows and columns together, do worse than columns; but only twice the rank, and some.
 _MARGIN, _SPARE = 2.5, 16
 # An error is taken from the outline if it is this many times its rounding, which adds in squares;
-# or if that is under this many eps of double precision, where a pass would only measure noise.
+# or if both are under this many eps of double precision, where a pass would only measure noise.
 _ABOVE_DOUBT, _MERE_ROUNDING = 12.0, 30.0
 # How much lower each further attempt aims than the last one's miss suggests.
 _CAUTION = 0.97
@@ -228,8 +229,8 @@ class Search:
 
         But for rounding, ``E`` is ``A − A @ left @ right``, or ``A − A[:, left] @ right``.
         """
-        is_clear = claimed >= _ABOVE_DOUBT * doubt
-        is_noise = doubt <= _MERE_ROUNDING * epsilon(self.precise.dtype) * self.size
+        is_clear = claimed >= _ABOVE_DOUBT * max(doubt, COHERENT_ROUNDING * self.size / 2)
+        is_noise = claimed + doubt <= _MERE_ROUNDING * epsilon(self.precise.dtype) * self.size
         is_known = is_clear or (is_noise and claimed + _ABOVE_DOUBT * doubt <= self.allowed)
         if is_known and (self.norm == "fro" or self.outline.is_complete):
             return Norm(math.hypot(claimed, doubt))

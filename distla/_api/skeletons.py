@@ -119,7 +119,7 @@ def interpolative(
     >>> import distla, numpy as np
     >>> A = np.vander(np.linspace(0, 1, 2000), 3) @ np.random.default_rng(0).random((3, 40))
     >>> indices, X = distla.interpolative(A, tol=1e-10)
-    >>> X.shape, np.allclose(X @ A[indices], A)
+    >>> X.shape, np.allclose(X.compute() @ A[indices], A)
     ((2000, 3), True)
     """
     return InterpolativeJob(Selection(Target(rank, tol, atol, norm), method, sketch), axis)

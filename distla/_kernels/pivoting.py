@@ -15,6 +15,9 @@ from distla._kernels.small import with_positive_diagonal
 COEFFICIENT_BOUND = 2.0
 #: A pivot under this part of the first is rounding, and dividing by it would give noise.
 NEGLIGIBLE = 16 * float(np.finfo(np.float64).eps)
+#: The relative error that Householder QR can reach on a matrix of equal entries, whose roundings
+#: all add up. It was measured at up to 150 eps.
+COHERENT_ROUNDING = 400 * float(np.finfo(np.float64).eps)
 
 # Each column is handicapped by this much more than the one before, so that the first of
 # several equal ones wins whichever way their norms were rounded.
