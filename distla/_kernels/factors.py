@@ -9,6 +9,7 @@ import numpy as np
 
 from distla._kernels.base import Output, Writer
 from distla._kernels.blocks import Array, Block, adjoint, dense, energy, gram
+from distla._kernels.projection import sparse_residual
 from distla._kernels.random import gaussian_rows
 
 # Entries of a residual that are formed at once, which matters for a tall sparse panel.
@@ -67,6 +68,8 @@ class LeftFactor(Writer[tuple[Array, Any, Any]]):
 
 
 def _residual(panel: Block, Y: Array, C: Array) -> tuple[float, Array]:
+    if found := sparse_residual(panel, Y, C):
+        return found
     e, F = 0.0, np.zeros_like(C)
     step = max(Y.shape[1], _RESIDUAL_ENTRIES // C.shape[1])
     for rows in (slice(i, i + step) for i in range(0, len(Y), step)):

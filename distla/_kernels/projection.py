@@ -4,9 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from distla._kernels.base import Output, Summing, Writer
-from distla._kernels.blocks import Array, Block, adjoint_times, energy
+from distla._kernels.blocks import Array, Block, adjoint, adjoint_times, energy, epsilon, gram
 from distla._kernels.centring import squares
+
+# A difference of squares that is this many eps of them still has five digits.
+_SUBTRACTED = 1e7
+
+
+def sparse_residual(panel: Block, Y: Array, C: Array) -> tuple[float, Array] | None:
+    """``(‖E‖²_F, YᴴE)`` for ``E = panel − YC``, at a cost that follows the nonzeros.
+
+    None if the panel is dense, or if E is so small that it has to be formed.
+    """
+    if isinstance(panel, np.ndarray):
+        return None
+    B, GC, whole = adjoint(adjoint_times(panel, Y)), gram(Y) @ C, energy(panel)
+    e = whole - float(np.vdot(C, 2 * B - GC).real)
+    return (e, B - GC) if e >= _SUBTRACTED * epsilon(Y.dtype) * whole else None
 
 
 @dataclass(frozen=True)
