@@ -1,5 +1,5 @@
+import importlib
 import pickle
-import subprocess
 import sys
 
 import dask.array as da
@@ -133,8 +133,8 @@ def test_dask_mls_parameters_are_accepted():
         PCA(21).fit(X)
 
 
-def test_without_scikit_learn_the_import_says_what_to_install():
-    code = "import sys; sys.modules['sklearn'] = None; import distla.estimators"
-    failed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    last = failed.stderr.splitlines()[-1]
-    assert last.startswith("ImportError") and "scikit-learn" in last and "[sklearn]" in last
+def test_without_scikit_learn_the_import_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    monkeypatch.delitem(sys.modules, "distla.estimators")
+    with pytest.raises(ImportError, match=r"needs scikit-learn.*\[sklearn\]"):
+        importlib.import_module("distla.estimators")

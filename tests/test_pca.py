@@ -1,7 +1,10 @@
+import tracemalloc
+
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
+import xarray
 import zarr
 from helpers import (
     Counted,
@@ -47,6 +50,14 @@ def centred(A, scale=False):
     Y = doubled(A) - doubled(A)[0]
     Y -= Y.mean(axis=0)
     return Y / np.where(Y.any(axis=0), Y.std(axis=0), 1) if scale else Y
+
+
+def stop_in(number):
+    def listener(event):
+        if event.number == number:
+            raise KeyboardInterrupt
+
+    return listener
 
 
 def true_error(A, result, norm="fro"):
@@ -117,6 +128,14 @@ def test_a_fraction_gives_scikit_learns_rank(shape, variance):
     assert result.report.explained_fraction >= variance
 
 
+def test_a_narrowly_reached_fraction_takes_no_extra_component():
+    A = planted(2000, 400, 0.7 ** np.arange(400) + 0.01, np.float32)
+    squares = np.linalg.svd(centred(A), compute_uv=False) ** 2
+    reached = squares[:4].sum() / squares.sum()
+    assert distla.pca(A, variance=reached - 3e-6).report.rank == 4
+    assert distla.pca(A, variance=reached + 3e-6).report.rank == 5
+
+
 def test_a_capped_fraction_warns():
     with pytest.warns(distla.AccuracyWarning, match="2 components explain 0.5.* 0.99 was asked"):
         assert distla.pca(data(TALL), 2, variance=0.99).report.rank == 2
@@ -170,6 +189,28 @@ def test_a_sparse_matrix_is_never_filled_in(shape, method, monkeypatch):
     monkeypatch.setattr(Shifted, "toarray", lambda _: pytest.fail("a panel was made dense"))
     result = distla.pca(A, 3, scale=True, method=method, oversampling=3, seed=0)
     assert result.report.error == pytest.approx(true_error(A.toarray(), result), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(20_000, 5_000), (5_000, 20_000)])
+def test_memory_follows_the_nonzeros(shape):
+    A = scipy.sparse.random_array(shape, density=1e-3, format="csr", rng=0)
+    tracemalloc.start()
+    try:
+        distla.pca(A, 2, scale=True, power_iterations=1, seed=0)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 40e6  # a twentieth of the dense matrix
+
+
+@shapes
+def test_a_small_error_of_a_sparse_matrix_needs_no_dense_residual(shape, monkeypatch):
+    A = thinned(gaussian(*shape, np.float32), 0.2)
+    A[:, :3] *= 3000
+    monkeypatch.setattr(Shifted, "toarray", lambda _: pytest.fail("a panel was made dense"))
+    result = distla.pca(scipy.sparse.csr_array(A), 3, method="direct")
+    assert result.report.error == pytest.approx(true_error(A, result), 1e-3)
+    assert result.report.error < 0.01
 
 
 @shapes
@@ -285,6 +326,30 @@ def test_the_commands(shape, tmp_path):
 
 
 @shapes
+def test_a_stopped_job_resumes_with_its_mean(shape, tmp_path):
+    A, options = data(shape), {"method": "krylov", "power_iterations": 1, "seed": 0}
+    with pytest.raises(KeyboardInterrupt):
+        distla.pca(A, 4, out=tmp_path / "out", progress=stop_in(3), **options)
+    result = distla.pca(A, 4, out=tmp_path / "out", **options)
+    assert result.report.resumed_passes == 2
+    np.testing.assert_allclose(result.scores, distla.pca(A, 4, **options).scores, atol=1e-12)
+
+
+def test_eofs_of_a_masked_field_project_other_times(tmp_path):
+    values = data((20, 60)).reshape(20, 6, 10)
+    values[:, :2, :3] = np.nan
+    coords = {"time": np.arange(20), "lat": np.linspace(-50, 50, 6), "lon": np.arange(10.0)}
+    field, model = xarray.DataArray(values, coords), tmp_path / "eofs"
+    result = distla.pca(field, 3, drop_nan_columns=True, out=model)
+    np.testing.assert_allclose(xarray.open_zarr(model)["mean"], values.mean(axis=0))
+    np.testing.assert_allclose(distla.project(field[5:9], model), result.scores[5:9], atol=1e-10)
+    with pytest.raises(distla.InputError, match="another order"):
+        distla.project(field[:, ::-1], model)
+    with pytest.raises(distla.InputError, match="model's grid"):
+        distla.project(field.transpose("time", "lon", "lat"), model)
+
+
+@shapes
 def test_on_a_cluster(shape, client, tmp_path):
     A = data(shape)
     source = to_zarr(tmp_path / "A.zarr", A, (32, 32))
@@ -357,11 +422,8 @@ def test_a_checkpoint_knows_its_model(tmp_path):
     A, out = data(TALL), tmp_path / "scores"
     first, second = (distla.pca(A, k, out=tmp_path / f"model{k}") for k in (3, 2))
 
-    def stop(_):
-        raise KeyboardInterrupt
-
     with pytest.raises(KeyboardInterrupt):
-        distla.project(A, tmp_path / "model3", out=out, progress=stop)
+        distla.project(A, tmp_path / "model3", out=out, progress=stop_in(1))
     with pytest.raises(distla.InputError, match="another job"):
         distla.project(A, second, out=out)
     np.testing.assert_allclose(distla.project(A, tmp_path / "model3", out=out), first.scores)

@@ -95,7 +95,7 @@ class AloraJob(Job[ALORA]):
         V = run.keep(search.nominate(RowPivots, search.most).V[:, : search.most].copy())
         kernel = Coordinates(V, Y.dtype, run.unit, indices=np.arange(0), values=V[:0])
         (Bt,), squared = run.write(search.precise, kernel)
-        rounding = rounding_error(Y.dtype, V.dtype) * search.size
+        rounding = rounding_error(Y.dtype, V.dtype, search.most) * search.size
         return V.conj().astype(Y.dtype), Bt.T, math.sqrt(squared + rounding**2)
 
 

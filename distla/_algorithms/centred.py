@@ -24,6 +24,9 @@ from distla._matrix.views import Cast, cast
 
 # The kernels whose results depend on the rows through their Gram matrix alone.
 _GRAM_FORMS = (Energy, Gram, PowerStep, StableProjection, TriangularFactor)
+# A mean that makes up no more of ‖A‖²_F than this can be subtracted in the plainest way, at a cost
+# of a few eps of the centred matrix. Guarding against cancellation takes a tenth of a pass's time.
+_MODEST_MEAN = 0.9
 
 
 class Centring:
@@ -69,8 +72,11 @@ class ColumnCentring(Centring):
         self.view = CentredColumns(A, np.empty(0, A.dtype))
 
     def _in_precision(self, dtype: np.dtype[Any]) -> Matrix:
-        view = self.view
-        return CentredColumns(cast(self._A, dtype), view.high.astype(dtype), view.low, view.weights)
+        A, view = self._A, self.view
+        modest = A.shape[0] * self.mean_energy <= _MODEST_MEAN * self._run.norm(A) ** 2
+        modest = modest and dtype == A.dtype and not self._is_scaled
+        high = view.high.astype(dtype)
+        return CentredColumns(cast(A, dtype), high, view.low, view.weights, modest)
 
     def reduce(self, A: Matrix, kernel: Kernel[Any]) -> Any:
         if self.mean is not None:

@@ -14,10 +14,11 @@ from distla._algorithms.factors import Factors, form_factors, form_projection
 from distla._algorithms.iterations import Knobs
 from distla._algorithms.job import Job, Route, is_wide, upright
 from distla._algorithms.low_rank import LowRank
-from distla._algorithms.spectrum import Truncation
+from distla._algorithms.spectrum import Spectrum, Truncation
+from distla._algorithms.target import least_rank
 from distla._engine.run import Run
 from distla._kernels import small
-from distla._kernels.blocks import Array, real
+from distla._kernels.blocks import Array, epsilon, real
 from distla._kernels.peaks import FirstReaching, LargestModulus
 from distla._matrix.base import Matrix
 from distla._matrix.products import Product
@@ -26,6 +27,11 @@ from distla._results.principal import PCA
 
 #: Variances are promised within 1%, and they are the squares of singular values.
 VALUE_ERROR = 0.005
+# A sum of ratios within this many eps of the fraction is tied with it; as in scikit-learn, a tie
+# takes one more component.
+_TIED = 4
+# An error that may be overstated by no more than this factor is still called exact.
+_STILL_EXACT = 1.01
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,8 @@ class PCAJob(Job[PCA]):
         problem = self._problem(A, run.room)
         centred = (RowCentring if is_wide(A) else ColumnCentring)(run, upright(A), self.scale)
         found = problem.truncation(centred.run, centred.view, route.method)
+        if self.variance and found.spectrum.complete:
+            found = replace(found, rank=min(found.rank, _least_rank(found.spectrum, self.variance)))
         scores, components, factors = (self._wide if is_wide(A) else self._tall)(centred, found)
 
         found, factors = _with_rounded_mean(found, factors, centred.lost)
@@ -99,6 +107,13 @@ class PCAJob(Job[PCA]):
         return scores if self.compute_scores else None, U.T, factors
 
 
+def _least_rank(spectrum: Spectrum, variance: float) -> int:
+    """A tolerance keeps a margin for the worst rounding, which can cost a component too many."""
+    left = 1 - variance - _TIED * epsilon(spectrum.precision.dtype)
+    rank = least_rank(spectrum.errors(), math.sqrt(max(left, 0.0) * spectrum.energy))
+    return rank or len(spectrum.s)
+
+
 def _with_fixed_signs(run: Run, U: Matrix) -> tuple[Matrix, Array]:
     """``(U′, d)`` with ``U = U′·diag(d)``, by ``small.leading_phases``'s rule. It reads only U."""
     largest = run.reduce(U, LargestModulus())
@@ -112,8 +127,12 @@ def _with_rounded_mean(
     """Count the rounding of the mean, which is orthogonal to every other error."""
     error, rounding = (math.sqrt(e**2 + lost) for e in (factors.error, factors.rounding))
     if found.spectral_error is not None:
-        spectral = max(found.spectral_error, math.sqrt(lost))
-        found = replace(found, spectral_error=spectral)
+        spectral = math.hypot(found.spectral_error, math.sqrt(lost))
+        # Spectral norms of orthogonal errors add in squares at most.
+        is_loose = found.error_kind == "exact" and spectral > _STILL_EXACT * found.spectral_error
+        found = replace(
+            found, spectral_error=spectral, error_kind="bound" if is_loose else found.error_kind
+        )
     return found, replace(factors, error=error, rounding=rounding)
 
 

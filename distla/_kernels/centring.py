@@ -92,14 +92,17 @@ def centre(block: Block) -> tuple[Array, Array, Block]:
     return high, low, D
 
 
-def subtract(block: Block, high: Array, low: Array | None = None) -> Block:
-    """The block with ``high + low`` taken from each row."""
+def subtract(block: Block, high: Array, low: Array | None = None, modest: bool = False) -> Block:
+    """The block with ``high + low`` taken from each row.
+
+    A ``modest`` mean is known not to dwarf the spread, and needs no guard against cancellation.
+    """
     if isinstance(block, np.ndarray):
         D = block - high
-        if low is not None:
+        if low is not None and not modest:
             D -= low.astype(D.dtype)
         return D
-    entrywise = np.where(_is_nearly_full(block), high, 0)
+    entrywise = np.where(not modest and _is_nearly_full(block), high, 0)
     rest = (high - entrywise).astype(double(high.dtype)) + (0 if low is None else low)
     return Shifted(_less_entrywise(block, entrywise), np.ones(block.shape[0]), rest)
 

@@ -13,13 +13,19 @@ class CentredColumns(View):
     """``base`` with ``high + low`` taken from each row, and each column then weighted."""
 
     def __init__(
-        self, base: Matrix, high: Array, low: Array | None = None, weights: Array | None = None
+        self,
+        base: Matrix,
+        high: Array,
+        low: Array | None = None,
+        weights: Array | None = None,
+        modest: bool = False,
     ) -> None:
         super().__init__(base)
-        self.high, self.low, self.weights = high, low, weights
+        self.high, self.low, self.weights, self.modest = high, low, weights, modest
 
     def transform(self, panel: Block, start: int) -> Block:
-        return centring.weigh(centring.subtract(panel, self.high, self.low), self.weights)
+        D = centring.subtract(panel, self.high, self.low, self.modest)
+        return centring.weigh(D, self.weights)
 
 
 class CentredRows(View):
