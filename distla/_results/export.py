@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import logging
 import math
 import warnings
 from collections.abc import Mapping
@@ -56,7 +57,8 @@ def export(
                 root = _write_sparse(matrix, layout, backend, show)
             else:
                 check_seen(backend, matrix.paths() + [target.staged.url] * target.folder.is_local)
-                with Copying(matrix, backend, scratch=scratch, listener=show) as run:
+                run = Copying(matrix, backend, scratch=scratch, listener=show)
+                with run:
                     root = _write_dense(matrix, layout, run)
             if before and matrix.fingerprint() != before:
                 raise InputError("The input changed while it was being read. Convert it again.")
@@ -84,15 +86,16 @@ class _Layout:
 
     def array(self, path: str, **layout: Any) -> Any:
         import zarr
+        from zarr.codecs import ZstdCodec
 
-        codec = zarr.codecs.ZstdCodec(level=ZSTD_LEVEL) if self.compress else None
         return zarr.create_array(
             self._store,
             name=path or None,
             zarr_format=3,
             chunk_key_encoding={"name": "default", "separator": "."},
             config={"write_empty_chunks": True},
-            **{"compressors": codec} | layout,
+            compressors=ZstdCodec(level=ZSTD_LEVEL) if self.compress else None,
+            **layout,
         )
 
     def labels(self, path: str, values: Encoded, **layout: Any) -> None:
@@ -156,6 +159,7 @@ def _write_dense(A: Matrix, layout: _Layout, run: Copying) -> Any:
         attributes["coordinates"] = others
     if len(parts[0].dims) > 1:
         attributes["distla_row_dim"] = list(parts[0].dims)
+        logging.getLogger("distla").info("Read the copy with row_dim=%s", ",".join(parts[0].dims))
     group = layout.group() if path else None
     array = layout.array(
         path,

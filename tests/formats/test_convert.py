@@ -113,7 +113,8 @@ def test_on_a_cluster(source, out, client, small_blocks):
 
 
 def test_on_an_object_store(out, s3_bucket):  # noqa: F811
-    pd.DataFrame(X).to_parquet(f"{s3_bucket}/convert.parquet")
+    pd.DataFrame(X[:150]).to_parquet(f"{s3_bucket}/convert.parquet/0.parquet")
+    pd.DataFrame(X[150:]).to_parquet(f"{s3_bucket}/convert.parquet/1")  # known by its content
     for words in ([], ["--overwrite", "--usecols", "0:2"]):
         convert(f"{s3_bucket}/convert.parquet", f"{s3_bucket}/convert.zarr", *words)
     np.testing.assert_array_equal(values(f"{s3_bucket}/convert.zarr"), X[:, :2])

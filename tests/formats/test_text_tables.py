@@ -170,6 +170,12 @@ def test_labels_and_numeric_headers_are_not_data(table, content, rows, columns):
         ("3 3\n" + ROWS.replace(",", " "), {"skip_rows": 1}, A),
         (CLEAN.replace(",", ":"), {"delimiter": ":"}, A),
         ("7", {}, [[7]]),
+        ("Yields; final\n;y\n0;5\n1;3\n", {}, [[5], [3]]),
+        (",y\n0,1.5\n1,2.5\n", {}, [[1.5], [2.5]]),
+        ('"y"\n"1" 1.5\n"2" 2.5\n', {}, [[1.5], [2.5]]),
+        ('a;b;\n"1";3;8;\n"2";8;0;\n', {}, [[3, 8], [8, 0]]),
+        ("Saved 2024-01-05 10:30\nname\tx\nRun 0\t5\nRun 1\t4\n", {}, [[5], [4]]),
+        ("2024-01-01 6,51 9\n2024-01-02 6 61,6\n", {}, [[6.51, 9], [6, 61.6]]),
         ("y\n7\n8\n\n", {}, [[7], [8]]),
         ('y\n7\n""\n8\n', {}, [[7], [nan], [8]]),
         (",2.5,NA\n1.5,#N/A,3\n4,5,6\n", {}, [[nan, 2.5, nan], [1.5, nan, 3], [4, 5, 6]]),
@@ -194,6 +200,7 @@ def test_values(table, content, reading, expected):
     ("content", "message"),
     [
         ("1,5\n2,25\n", "line 1.*'1,5'.*decimal comma"),
+        ("Yields, by site\n1,5\n2,25\n", "line 2.*decimal comma"),
         ("x\n1,5\n2\n2,25\n", "line 2.*decimal comma"),
         ("1,5,2,05\n2,25,3,5\n", "line 2|decimal comma"),
         ("a,b\n1,5,2,25\n3,5,4,75\n", "names 2 columns.*line 2"),
@@ -304,8 +311,33 @@ def test_what_pandas_writes_comes_back_exactly(
     np.testing.assert_array_equal(values(open_text(str(path), {})), X)
 
 
-def test_faults_far_down_have_their_line(table, monkeypatch):
+@pytest.fixture(params=["arrow", "numpy"])
+def small_batches(request, monkeypatch):
     monkeypatch.setattr(text_lines, "_BATCH", 1000)
+    if request.param == "numpy":
+        monkeypatch.setattr("distla._matrix.formats.text_parser._ARROW_COLUMNS", 0)
+
+
+@pytest.mark.parametrize(("delimiter", "decimal"), [",.", ";,"])
+def test_each_parser_rounds_correctly(table, small_batches, delimiter, decimal):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 3)) * 10.0 ** rng.integers(-320, 300, (300, 3))
+    X[100, 1] = nan
+    frame = pd.DataFrame(X, [f"r.{i}, x" for i in range(300)], list("abc"))
+    text = frame.to_csv(sep=delimiter, decimal=decimal)
+    text = "\n".join(np.insert(text.splitlines(), [200, 301], delimiter * 3))
+    with pytest.warns(InputWarning, match="empty rows"):
+        matrix = table(text, usecols=["c", "b"])
+    np.testing.assert_array_equal(values(matrix), X[:, [2, 1]])
+    assert labels(matrix, 0) == list(frame.index)
+
+
+def test_a_point_among_decimal_commas_is_refused_far_down(table, small_batches):
+    with pytest.raises(InputError, match=r"line 1,501.*'1\.250'"):
+        table("1,5;2,5\n" * 1500 + "1.250;2,5\n")
+
+
+def test_faults_far_down_have_their_line(table, small_batches):
     rows = "".join(f"r{i},{i}.5,{-i},\n" for i in range(1500))
     matrix = table(rows + '"two\nlines",1D0,,\n' + rows)
     assert matrix.shape == (3001, 2)
@@ -353,6 +385,7 @@ def peak_bytes(action):
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(text_lines, "_BATCH", 1 << 14)
     monkeypatch.setattr("distla._matrix.formats.table_staging.LOADED_UP_TO", 10)
+    monkeypatch.setattr("distla._matrix.formats.text_parser._ARROW_COLUMNS", 0)  # not traced
     peaks, opened = [], []
     for rows in (2_000, 40_000):
         path = tmp_path / f"{rows}.csv"

@@ -149,7 +149,7 @@ def _check_claim(source: str, header: _Header) -> None:
         with open(source, "rb") as file:
             plain = file.read(1) == b"%"
         # Each number takes a digit, and a space or a line end.
-        if plain and 2 * len(header.record) * header.entries > os.path.getsize(source):
+        if plain and 2 * len(header.record.names or ()) * header.entries > os.path.getsize(source):
             raise InputError(
                 f"{source} is truncated, or its size line is wrong: {header.entries:,} entries "
                 f"cannot fit in its {os.path.getsize(source):,} bytes. Copy it again."

@@ -172,7 +172,7 @@ def _files(source: str) -> list[str]:
 
 
 def _is_parquet(fs: Any, path: str) -> bool:
-    return fs.size(path) >= 4 and fs.cat_file(path, 0, 4) == b"PAR1"
+    return fs.size(path) >= 4 and fs.cat_file(path, start=0, end=4) == b"PAR1"
 
 
 def _natural(path: str) -> list[Any]:

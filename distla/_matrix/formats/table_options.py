@@ -15,8 +15,10 @@ def _as_texts(value: object) -> object:
     """Let one column stand for a list of one, and a position be written as a number."""
     if isinstance(value, str | int):
         return [_as_text(value)]
-    if isinstance(value, list | tuple | range) or hasattr(value, "tolist"):
-        return [_as_text(item) for item in getattr(value, "tolist", lambda: value)()]
+    if hasattr(value, "tolist"):
+        return _as_texts(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [_as_text(item) for item in value]
     return value
 
 

@@ -41,11 +41,7 @@ def find_delimiter(source: str, lines: Sequence[tuple[int, str]], decimal: str |
     weights = [_digits(text) for text in texts]
     tables = {d: [Dialect(d).split(text) for text in texts] for d in DELIMITERS + SPACE}
     scores = {d: sum(_digits("".join(_numbers(row))) for row in tables[d]) for d in tables}
-    usual = [
-        d
-        for d in DELIMITERS
-        if 2 * sum(w for w, row in zip(weights, tables[d], strict=True) if row[1:]) > sum(weights)
-    ]
+    usual = [d for d in DELIMITERS if _splits_most(tables[d], weights)]
     best = max(usual, key=scores.__getitem__, default=SPACE)
     spaced = [row for row in tables[SPACE] if any(_numbers(row))]
     if best == "\t" and scores[SPACE] >= scores[best]:
@@ -58,10 +54,15 @@ def find_delimiter(source: str, lines: Sequence[tuple[int, str]], decimal: str |
     if decimal == ",":
         return "," if scores[","] > scores[SPACE] or _has_quoted_comma(tables[","]) else SPACE
 
-    numeric = [i for i, row in enumerate(tables[","]) if any(_numbers(row))]
-    with_comma = [i for i in numeric if "," in texts[i]]
-    names = tables[","][numeric[0] - 1] if numeric and numeric[0] else []
-    if with_comma and not any(names[1:]):
+    numeric = {i for i, row in enumerate(tables[","]) if any(_numbers(row))}
+    with_comma = [
+        i
+        for i, row in enumerate(tables[SPACE])
+        if "," in texts[i] and (i in numeric or any("," in cell for cell in _numbers(row)))
+    ]
+    top = min(numeric, default=0)
+    named = top > 0 and _is_comma_header(texts[top - 1], texts[top])
+    if with_comma and not named:
         body = [texts[i].strip() for i in with_comma]
         halves = all(map(_SPLIT_DECIMAL.fullmatch, body)) or (
             all(map(_INTEGER_PAIRS.fullmatch, body)) and any(map(_ZERO_AFTER_COMMA.match, body))
@@ -80,7 +81,7 @@ def find_delimiter(source: str, lines: Sequence[tuple[int, str]], decimal: str |
         for cell in row
         if "," in cell
     )
-    only_spaces_fit = scores[SPACE] > scores[","] and commas_in_numbers and not any(names[1:])
+    only_spaces_fit = scores[SPACE] > scores[","] and commas_in_numbers and not named
     return SPACE if only_spaces_fit else ","
 
 
@@ -120,6 +121,19 @@ def find_marks(source: str, rows: Iterable[Row], delimiter: str, reading: TableR
                 )
     mark = decimal or max(".,", key=tally.__getitem__)
     return grouped[mark] if votes[grouped[mark]] else plain[mark]
+
+
+def _splits_most(rows: list[list[str]], digits: list[int]) -> bool:
+    """Whether a delimiter splits most lines that have digits, or the lines with most digits."""
+    split = [count for count, row in zip(digits, rows, strict=True) if count and row[1:]]
+    return 2 * sum(split) > sum(digits) or 2 * len(split) > sum(map(bool, digits))
+
+
+def _is_comma_header(text: str, row: str) -> bool:
+    """Whether the commas of the line above ``row`` are neither those of prose nor of numbers."""
+    prose = ", " in text and ", " not in row
+    decimals = any("," in word for word in _numbers(text.split()))
+    return any(Dialect(",").split(text)[1:]) and not prose and not decimals
 
 
 def _other(mark: str) -> str:
