@@ -48,15 +48,6 @@ def truncated_route(A: Matrix, room: int, problem: Selection, transposed: bool) 
     return problem.route(A, room, rows=transposed, columns=not transposed, writes=True)
 
 
-def pivot_indices(run: Run, A: Matrix, rank: int, transposed: bool) -> Array:
-    """The first pivot columns of ``A``, or of ``Aᵀ`` if ``transposed``. It may be a view."""
-    problem = Selection(Target(rank))
-    search = Search(run, A, problem, problem.choose(A, run.room, rows=transposed))
-    if transposed:
-        return run.keep(search.nominate(RowPivots, rank).indices)
-    return run.keep(search.nominate(lambda found, _: found.outline.order[:rank], rank))
-
-
 def tall_factors(pivots: ColumnPivots, rank: int) -> Fit[Truncated]:
     """One pass writes Q. It is repaired, without the matrix, if it is not orthonormal."""
     search, outline, live = pivots.search, pivots.outline, min(rank, pivots.live)

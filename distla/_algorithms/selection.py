@@ -183,7 +183,7 @@ class Search:
         B = spectrum.s[:, None] * spectrum.Vh
         self.outline = Outline.of(B, spectrum.residual, not spectrum.precision.stable)
 
-    def nominate(self, nominate: Callable[[Search, int], F], count: int) -> F:
+    def nominate(self, nominate: Callable[[Search, int], C], count: int) -> C:
         """``count`` candidates, once the outline is wide and fine enough for them."""
         if count > len(self.outline.T):
             self._sample(Target(count))
