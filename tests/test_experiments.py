@@ -37,7 +37,8 @@ def test_error_against_rank(tmp_path):
     assert uniform["ALORA, pivoted QR"].max() < 1.4 < 2 < uniform["Pivoted QR"][0]
     # On Shaw the centroid can waste its rank, but never more than that.
     s = np.linalg.svd(distla.gallery.shaw(64), compute_uv=False)
-    assert (errors["Shaw"]["ALORA, subspace"] <= s[np.array(ranks) - 1] / s[0]).all()
+    wasted = errors["Shaw"]["ALORA, subspace"] / (s[np.array(ranks) - 1] / s[0])
+    assert wasted.max() == pytest.approx(1, abs=1e-6)
 
 
 def test_orthogonality_against_condition(tmp_path):

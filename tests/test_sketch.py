@@ -193,6 +193,23 @@ def test_each_kind_starts_a_factorization_even_of_a_coherent_matrix(kind, dtype)
         np.testing.assert_allclose(result.s, s[:10], rtol=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["sparse_sign", "srht"])
+def test_a_singular_test_matrix_loses_no_direction(kind):
+    """Signs on so few coordinates are often linearly dependent."""
+    A = planted(30, 3, [3, 2, 1])
+    for seed in range(6):
+        result = distla.svd(A, 3, method="subspace", power_iterations=0, sketch=kind, seed=seed)
+        np.testing.assert_allclose(result.s, [3, 2, 1])
+
+
+@each_side
+def test_masked_columns_are_left_out(side):
+    A = gaussian(40, 6)
+    Y = sketch(np.insert(A, 2, np.nan, axis=1), 4, side=side, drop_nan_columns=True)
+    whole = sketch(A, 4, side=side)
+    np.testing.assert_allclose(Y, np.insert(whole, 2, np.nan, axis=1) if side == "left" else whole)
+
+
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_the_test_matrix_is_the_sketchs_own(kind):
     drawn = probes.draw(kind, 90, 12, 0, np.dtype(complex))

@@ -74,7 +74,7 @@ def measure(n: int = 256, ranks: Sequence[int] = range(1, 33)) -> Errors:
 
 
 def draw(errors: Errors, ranks: Sequence[int] = range(1, 33)) -> Figure:
-    figure = Figure((11, 5.6), dpi=90, layout="constrained")
+    figure = Figure((11, 5.8), dpi=90, layout="constrained")
     grid = figure.subplots(2, len(errors), sharex=True)
     for (title, curves), top, bottom in zip(errors.items(), *grid, strict=True):
         optimal = curves["SVD (optimal)"]
@@ -93,7 +93,7 @@ def draw(errors: Errors, ranks: Sequence[int] = range(1, 33)) -> Figure:
             axes.grid(color="0.92")
     grid[0, 0].set_ylabel("Relative spectral error")
     grid[1, 0].set_ylabel("Error ÷ optimal error")
-    figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
