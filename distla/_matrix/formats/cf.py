@@ -74,8 +74,8 @@ def _unpacked_dtype(stored: np.dtype[Any], scale: Any, offset: Any) -> np.dtype[
 
 def _numbers(attrs: Mapping[str, Any], name: str) -> Array:
     value = attrs.get(name)
-    values = np.ravel([] if value is None else value)
     try:
+        values = np.ravel([] if value is None else value)
         return values if values.dtype.kind in "biufc" else values.astype(np.float64)
     except (TypeError, ValueError):
         raise InputError(

@@ -19,6 +19,8 @@ from distla._matrix.formats.stored import Stored, damaged
 BATCH = 1 << 20
 # Every block would decode a chunk of this size again, so such an array is unpacked once.
 _UNPACK_FROM_BYTES = 1 << 26
+# Enough entries to see whether a writer sorted its indices, and one small read.
+_PROBED = 1 << 12
 
 
 class Compressed(Matrix):
@@ -54,6 +56,13 @@ class Compressed(Matrix):
                 name,
                 f"indptr runs from {first:,} to {self.nonzeros:,}, over {data.shape[0]:,} values",
             )
+        self.cheap = self.cheap and self._looks_sorted()
+
+    def _looks_sorted(self) -> bool:
+        """A guess from the first entries. Blocks that must be sorted are worth caching."""
+        pointers = self._pointers(0, min(self.shape[self.axis], _PROBED)).clip(max=_PROBED)
+        indices = self._entries(0, int(pointers[-1]))[1]
+        return bool(np.isin(np.flatnonzero(indices[1:] <= indices[:-1]) + 1, pointers).all())
 
     def _pointers(self, start: int, stop: int) -> Array:
         pointers = self.indptr.read((slice(start, stop + 1),)).astype(np.int64)

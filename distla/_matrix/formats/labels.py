@@ -71,8 +71,9 @@ class _Decoder:
             self.time = {name: attrs[name] for name in ("units", "calendar") if name in attrs}
             # Dates that NumPy cannot hold stay numbers with units, which xarray decodes later.
             ends = [tuple(slice(i % n, i % n + 1) for n in stored.shape) for i in (0, -1)]
+            probes = [stored.whole] if math.prod(stored.shape) <= LOADED_UP_TO else ends
             with contextlib.suppress(ValueError, OverflowError, ImportError, TypeError):
-                if all(self(stored.read(box)).dtype.kind == "M" for box in ends):
+                if all(self(stored.read(box)).dtype.kind == "M" for box in probes):
                     self.attrs = {n: v for n, v in self.attrs.items() if n not in self.time}
                     return
             self.time = {}

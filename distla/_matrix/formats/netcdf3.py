@@ -68,12 +68,14 @@ class _Variables(Tree):
 
 @contextlib.contextmanager
 def _mapped(path: str) -> Iterator[Any]:
-    # SciPy warns if views of the map outlive the file. The map then ends with them.
-    with (
-        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
-        netcdf_file(path, mmap=True) as file,
-    ):
+    file = netcdf_file.__new__(netcdf_file)  # so that one that fails to open can be closed too
+    try:
+        file.__init__(path, mmap=True)
         yield file
+    finally:
+        # SciPy warns if views of the map outlive the file. The map then ends with them.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            file.close()
 
 
 class _Records(Stored):

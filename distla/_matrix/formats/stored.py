@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import itertools
 import os
 from abc import ABC, abstractmethod
@@ -19,6 +20,8 @@ from distla._matrix.scratch import Scratch
 
 #: One slice for each dimension, each with a start and a stop, and no step.
 Box: TypeAlias = tuple[slice, ...]
+
+_HASHED_AT_ONCE = 1 << 22  # entries; bounds the copy that a strided array needs
 
 
 class Stored(ABC):
@@ -73,7 +76,8 @@ class Resident(Stored):
         return self.array[box]
 
     def fingerprint(self) -> str:
-        return digest(*(digest(self.array[i : i + 1]) for i in range(self.shape[0])))
+        step = max(1, _HASHED_AT_ONCE // max(1, self.array[:1].size))
+        return digest(*(digest(self.array[i : i + step]) for i in range(0, self.shape[0], step)))
 
 
 def extent(box: Box) -> tuple[int, ...]:
@@ -97,7 +101,7 @@ def file_stamp(*paths: str) -> str:
 
 def info_stamp(info: dict[str, Any]) -> str:
     """What identifies a version of a file, from fsspec's description of it."""
-    names = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
+    names = ("ETag", "etag", "CRC", "Last-Modified", "last_modified", "mtime", "created")
     return f"{info.get('size')}:{next((info[name] for name in names if name in info), '')}"
 
 
@@ -112,7 +116,8 @@ def is_passing(error: BaseException) -> bool:
     """Whether an error is the machine's or the network's, and not the data's."""
     import gzip
 
-    if isinstance(error, gzip.BadGzipFile):
+    # The second comes of seeking to where a damaged header points.
+    if isinstance(error, gzip.BadGzipFile) or getattr(error, "errno", None) == errno.EINVAL:
         return False
     return isinstance(error, OSError | MemoryError) or type(error).__module__.startswith(
         ("aiohttp", "botocore", "aiobotocore", "obstore")

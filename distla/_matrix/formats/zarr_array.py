@@ -61,7 +61,8 @@ class ZarrArray(Stored):
         checked = _Checked(array.store)
         checked.complete, checked.index = self.absent == 0, _leading_index(array)
         checked.blosc = array.shards is None and codec_names(array.metadata)[-1:] == ["blosc"]
-        self.array = zarr.Array(zarr.AsyncArray(self.metadata, StorePath(checked, array.path)))
+        reader: Any = zarr.AsyncArray(self.metadata, StorePath(checked, array.path))
+        self.array = zarr.Array(reader)
 
     def read(self, box: Box) -> Array:
         try:

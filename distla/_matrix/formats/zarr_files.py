@@ -27,6 +27,8 @@ from distla._matrix.scratch import Scratch
 _CODECS = ("zstd", "blosc", "gzip")
 _BLOSC_HEADER = 16
 _ZSTD_HEADER = 18
+# zstd, the best of them, needs 4 bytes for 128 kB: a smaller file is not given its memory.
+_BEST_RATIO = 1 << 15
 _UNPACKED_AT_ONCE = 1 << 22
 # Smaller chunks are not worth a system call each to announce them.
 _ADVISE_FROM_BYTES = 1 << 17
@@ -57,6 +59,8 @@ class ChunkFiles(Stored):
                 order = tuple(order[d] for d in codecs[0].order)
                 del codecs[0], names[0]
             if names.pop(0) != "bytes" or metadata.storage_transformers:
+                return None
+            if metadata.chunk_key_encoding.name not in ("default", "v2"):
                 return None
             endian = codecs[0].to_dict().get("configuration", {}).get("endian")
             dtype = dtype.newbyteorder(">" if endian == "big" else "<")
@@ -116,7 +120,7 @@ class ChunkFiles(Stored):
             if not self.absent:
                 raise vanished(f"Chunk {path}") from None
             return np.full(extent(within), self.fill, self.dtype)
-        if size == 0 or (self.codec is None and size != self.nbytes):
+        if size * _BEST_RATIO < self.nbytes or (self.codec is None and size != self.nbytes):
             raise damaged(f"Chunk {path}", f"it has {size:,} bytes for {self.nbytes:,} of data")
         if self.codec is None:
             return read_box(path, self.filed, self.dtype, within)

@@ -34,6 +34,10 @@ def open_zarr(source: Any, reading: Mapping[str, Any], vector: bool) -> Matrix:
     if isinstance(source, zarr.AsyncArray):
         source = zarr.Array(source)
     place = StorePath(source) if isinstance(source, Store) else source
+    if isinstance(place.store, ZipStore) and not place.store._is_open:
+        place = StorePath(
+            sync(ZipStore.open(os.path.abspath(place.store.path), mode="r")), place.path
+        )
     tree = ZarrTree(place.store, str(getattr(place, "store_path", place)))
     if isinstance(source, zarr.Array):
         tree.nodes[source.path] = source
@@ -89,7 +93,8 @@ class ZarrTree(Tree):
         node = self._node(path)
         if node is None:  # some writers leave out the metadata of groups
             return Entry(path, {}) if self._names(path) else None
-        attrs = dict(node.metadata.attributes)
+        attrs = node.metadata.attributes
+        attrs = dict(attrs) if isinstance(attrs, Mapping) else {}
         if not isinstance(node, zarr.Array):
             return Entry(path, attrs)
         dims = attrs.pop("_ARRAY_DIMENSIONS", None)
@@ -131,7 +136,8 @@ class ZarrTree(Tree):
 def _unpacked_fill(value: Any) -> Any:
     """A missing value from the text in which xarray writes floats to version 3."""
     if isinstance(value, list) and len(value) == 2:
-        return complex(*map(_unpacked_fill, value))
+        with contextlib.suppress(TypeError, ValueError):
+            return complex(*map(_unpacked_fill, value))
     if isinstance(value, str):
         with contextlib.suppress(ValueError, struct.error):
             return struct.unpack("<d", base64.b64decode(value, validate=True))[0]

@@ -1,0 +1,52 @@
+import io
+
+import fsspec
+import numpy as np
+import pytest
+import zarr
+from reader_checks import assert_reads_as, values
+
+from distla import InputError, InputWarning, open_matrix
+
+
+def test_zarr_is_read_in_place(s3_bucket):
+    url, data = f"{s3_bucket}/readers/g.zarr", values((9, 4))
+    array = zarr.create_array(url, name="X", data=data, chunks=(4, 4))
+    A = open_matrix(url)
+    assert (A.remote, A.local, A.spent_reads, A.paths()) == (True, False, 0, [f"{url}/X"])
+    assert_reads_as(A, data)
+    assert_reads_as(open_matrix(array), data)
+
+    before = A.fingerprint()
+    array[0, 0] = -1
+    assert A.fingerprint() != before
+
+    s3 = fsspec.filesystem("s3")
+    s3.pipe(f"{url}/X/c/1/0", b"not a chunk")
+    with pytest.raises(InputError, match=f"Chunk c/1/0 of {url}/X"):
+        A.read(*A.whole)
+    s3.rm_file(f"{url}/X/c/1/0")
+    with pytest.warns(InputWarning, match="1 of the 3 chunks"):
+        open_matrix(f"{url}/X/")
+
+
+def test_a_single_file_is_fetched_once(s3_bucket, tmp_path):
+    url, file = f"{s3_bucket}/readers/a.npy", io.BytesIO()
+    np.save(file, values((9, 4)))
+    s3 = fsspec.filesystem("s3")
+    s3.pipe(url, file.getvalue())
+    A = open_matrix(url, scratch=tmp_path)
+    assert A.spent_reads == 1
+    assert_reads_as(A, values((9, 4)))
+    assert open_matrix(url).fingerprint() == A.fingerprint()
+    s3.pipe(url, file.getvalue()[:-1])
+    with pytest.raises(InputError, match=f"{url} is truncated"):
+        open_matrix(url)
+
+
+def test_what_is_not_a_matrix(s3_bucket):
+    with pytest.raises(InputError, match="does not exist"):
+        open_matrix(f"{s3_bucket}/readers/absent.zarr")
+    fsspec.filesystem("s3").pipe(f"{s3_bucket}/readers/job.zarr/.distla/job.json", b"{}")
+    with pytest.raises(InputError, match="has not finished"):
+        open_matrix(f"{s3_bucket}/readers/job.zarr")
