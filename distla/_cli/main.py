@@ -24,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     debug = "--debug" in words
     words = [word for word in words if word != "--debug"]
+    if "--plan" not in words and any(word.startswith(("--workers", "--memory")) for word in words):
+        import_module("distla._cluster.forking").start_server()  # workers import while this does
     log, handler = logging.getLogger("distla"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -34,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SystemExit as end:
         return int(end.code or 0)
     except (_Interrupted, KeyboardInterrupt):
-        _say("stopped", "Finished passes are saved in --out. Run the same command to go on.")
+        _say("stopped", "Run the same command again: a factorization goes on from its checkpoint.")
         return STOPPED
     except Exception as error:
         if debug:
