@@ -16,7 +16,7 @@ import numpy as np
 from distla._engine import claim
 from distla._engine.folder import Folder
 from distla._engine.journal import Journal, passes_done
-from distla._errors import InputError
+from distla._errors import InputError, RunError
 from distla._results.base import Outcome
 from distla._results.dimensions import Dimensions
 from distla._results.report import Report
@@ -114,6 +114,11 @@ class Destination:
             folder.make()
             folder.write(name, data, durable=True)
 
+        for name in dimensions.dims.keys() & self.users_files():
+            raise RunError(
+                f"{self.folder.path(name)} is no part of the old result, and the new one needs "
+                "its name. Move it away, and run the same job again: it resumes."
+            )
         self._work.remove(_STAGED)
         chunks = write_result(outcome, dimensions, report, write)
         ready = {
@@ -139,7 +144,10 @@ class Destination:
 
     def _publish(self, ready: dict[str, Any]) -> None:
         """Every step can be repeated, so a job that is killed here is completed by the next."""
-        staged = self._work / _STAGED
+        staged, sources = self._work / _STAGED, [source for source, _ in ready["chunks"].values()]
+        for name in (*ready["replaces"], *ready["arrays"], *ready["chunks"], *sources):
+            if "/" in name or not name.strip("."):
+                raise InputError(f"The checkpoint in {self._work} is damaged. Remove that folder.")
         if not self._work.exists(_CLEARED):
             for name in (ROOT, *ready["replaces"], *ready["arrays"]):
                 self.folder.remove(name)

@@ -41,14 +41,14 @@ def page(result: Result) -> str:
         _element("dt", name) + _element("dd", value) + _element("dd", remark, 'class="remark"')
         for name, value, remark in tables.headlines(report)
     )
+    findings = [*map(_figure, series_of(result)), *map(_section, tables.findings(result))]
     facts = [tables.factors(result), tables.figures(report)]
     body = [
         _element("h1", title),
         _element("p", _subject(result), 'class="remark"'),
         *(_element("p", f"Warning: {text}", 'class="warning"') for text in report.warnings),
         _group("dl", [_group("div", [tile]) for tile in tiles]),
-        _group("div", [_figure(series) for series in series_of(result)], 'class="grid"'),
-        _group("div", [_section(table) for table in tables.findings(result)], 'class="grid"'),
+        _group("div", findings, 'class="grid"'),
         _group("div", [_section(table) for table in facts], 'class="grid"'),
         _group("section", _repeating(result)),
         _group("details", [_element("summary", "Every pass"), _table(tables.passes(report))]),

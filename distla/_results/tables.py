@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _NOT_FIGURES = ("other_inputs", "singular_values", "reading", "rhs_reading")
 class Table(NamedTuple):
     title: str
     header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
 
 
 def text(value: Any) -> str:
@@ -33,7 +34,7 @@ def text(value: Any) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | complex | np.inexact):
-        return f"{value:.5g}"
+        return f"{value if value.imag else value.real:.5g}"
     if isinstance(value, list):
         return ", ".join([*map(text, value[:_ROWS]), *["…"] * (len(value) > _ROWS)])
     return "not finite" if value is None else str(value)
@@ -75,7 +76,8 @@ def factors(result: Result) -> Table:
     for name in dimensions.dims:
         factor = getattr(result, name)
         dims = joined(dimensions.unfolded(name, np.shape(factor))).dims
-        rows.append((name, size(np.shape(factor)), ", ".join(dims), str(np.result_type(factor))))
+        shape = size(np.shape(factor)).replace(" ", "\xa0")  # kept on one line
+        rows.append((name, shape, ", ".join(dims), str(np.result_type(factor))))
     return Table("Factors", ("name", "shape", "dimensions", "type"), rows)
 
 

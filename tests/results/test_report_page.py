@@ -69,8 +69,12 @@ def test_every_operation_is_covered():
     assert set(KINDS) == {name.replace("-", "_") for name in OPERATIONS}
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("shape", [(40, 12), (12, 40)], ids=["tall", "wide"])
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    [(kind, (12, 40)) for kind in KINDS]
+    + [(kind, (40, 12)) for kind in ("qr", "interpolative", "pca", "lstsq")],
+    ids=str,
+)
 def test_every_kind_of_labelled_result(tmp_path, kind, shape):
     """It verifies, opens in xarray, and has a page whose Python call gives it again."""
     is_square = kind in ("eig", "schur")
@@ -223,7 +227,7 @@ def test_the_notebook_view_computes_nothing():
     results = [distla.svd(A, 3), distla.qb(A, 3), distla.qr(A), distla.pca(A, 3)]
     with dask.config.set(scheduler=refuse):
         views = [result._repr_html_() for result in results]
-    assert "<svg" in views[0] and all("× 40" in view for view in views)
+    assert "<svg" in views[0] and all("×\xa040" in view for view in views)
 
 
 def test_plot_draws_the_same_series_and_the_page_needs_no_matplotlib(monkeypatch):

@@ -38,7 +38,7 @@ def main(folder: Path, trips: int = 2_000_000) -> dict[str, float]:
     make_trips(path, trips)
 
     # The column "fare" is the right-hand side, and the table's other columns are the matrix.
-    result = distla.lstsq(path, path, rhs_columns="fare", intercept=True)
+    result = distla.lstsq(path, path, rhs_columns=["fare"], intercept=True)
 
     found = result.to_xarray().x.to_series().to_dict()
     found["base fare"] = float(result.intercept)
