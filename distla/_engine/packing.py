@@ -19,6 +19,8 @@ from distla._matrix.views import Wrapper
 
 # What a wrapper inherits from its base and may differ between attempts at the same job.
 _INCIDENTAL = {"axes", "cheap", "remote", "local", "spent_reads", "grid", "nonzeros"}
+# A staged copy lies in a new place on each attempt.
+_INCIDENTAL |= {"source_copy", "source_fingerprint", "source_paths", "source_layout"}
 
 
 class Damaged(Exception):
@@ -80,7 +82,8 @@ def _parts(item: Any) -> Iterator[Array | str]:
         yield item.fingerprint()
     elif isinstance(item, Wrapper):
         yield type(item).__name__
-        yield from _parts([v for name, v in sorted(vars(item).items()) if name not in _INCIDENTAL])
+        state = sorted(item.__getstate__().items())  # without what it has cached
+        yield from _parts([v for name, v in state if name not in _INCIDENTAL])
     elif isinstance(item, Matrix):
         yield f"{item.shape} {item.dtype}"
     elif dataclasses.is_dataclass(item):

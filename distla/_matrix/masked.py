@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import threading
 import zlib
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -58,21 +60,46 @@ class Masked(Wrapper):
         return rows, slice(edge(columns.start), edge(columns.stop))
 
     def read(self, rows: slice, columns: slice) -> Block:
-        _, span = self.behind(rows, columns)
-        height, width = rows.stop - rows.start, span.stop - span.start
-        block = np.empty((height, columns.stop - columns.start), self.dtype)
-        if height >= width:
-            pieces = [(part, span) for part in _cut(rows, width, self.base.grid[0])]
-        else:
-            pieces = [(rows, part) for part in _cut(span, height, self.base.grid[1])]
-        for down, across in pieces:
-            full = self.base.read(down, across)
+        block = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
+        for down, across, full in self._pieces(*self.behind(rows, columns)):
             first, last = np.searchsorted(self.keep, (across.start, across.stop))
             kept = self.keep[first:last] - across.start
             self._check(full, kept, down.start, across.start)
             place = block[down.start - rows.start : down.stop - rows.start]
             place[:, first - columns.start : last - columns.start] = full.take(kept, axis=1)
         return block
+
+    def _pieces(self, rows: slice, span: slice) -> Iterator[tuple[slice, slice, Array]]:
+        """A rectangle of ``base``, read in parts: the rows, columns and values of each."""
+        height, width = rows.stop - rows.start, span.stop - span.start
+        if self.base.grid[1] > 1 and rows == self.whole[0] and span != self.base.whole[1]:
+            yield from self._slab_pieces(rows, span)
+        elif height >= width:
+            for down in _cut(rows, width, self.base.grid[0]):
+                yield down, span, self.base.read(down, span)
+        else:
+            for across in _cut(span, height, self.base.grid[1]):
+                yield rows, across, self.base.read(rows, across)
+
+    def _slab_pieces(self, rows: slice, span: slice) -> Iterator[tuple[slice, slice, Array]]:
+        """Equal slabs of kept columns end inside stored chunks, and a task reads them in order.
+
+        So the rest of the last chunks is carried over to this thread's next slab.
+        """
+        start, cell = span.start, self.base.grid[1]
+        end = min(-(-span.stop // cell) * cell, self.base.shape[1])
+        rest = vars(self._carried).pop("rest", {}).get(start)
+        while start < span.stop:
+            if rest is None:
+                rest = self.base.read(rows, _cut(slice(start, end), rows.stop, cell)[0])
+            count = min(rest.shape[1], span.stop - start)
+            yield rows, slice(start, start + count), rest[:, :count]
+            start, rest = start + count, rest[:, count:] if count < rest.shape[1] else None
+        self._carried.rest = {start: rest}
+
+    @cached_property
+    def _carried(self) -> threading.local:
+        return threading.local()
 
     def _check(self, full: Array, kept: Array, top: int, left: int) -> None:
         masked = np.asarray(np.isnan(full).all(axis=0))
@@ -97,7 +124,8 @@ class Masked(Wrapper):
         return super().describe() | {"dropped_columns": self.base.shape[1] - self.shape[1]}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "keep"}
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if name not in ("keep", "_carried")}
 
 
 def without_nan_columns(A: Matrix) -> Matrix:
@@ -108,8 +136,8 @@ def without_nan_columns(A: Matrix) -> Matrix:
         raise InputError("drop_nan_columns does not apply to a sparse matrix. Leave it out.")
     spans = _cut(A.whole[1], 1, A.grid[1])
     kept = np.concatenate([~np.isnan(_first_row(A, span)) for span in spans])
-    if not A.cheap and A.grid[0] >= A.shape[0]:
-        charge(A, 1)  # its chunks hold all rows, so one row cost a whole read
+    if not A.cheap and 2 * A.grid[0] > A.shape[0]:
+        charge(A, 1)  # the first row's chunks are most of the matrix
     if kept.all():
         return A
     if not kept.any():

@@ -280,11 +280,12 @@ def test_nan_columns_are_dropped(tmp_path, monkeypatch, source, at_once):
 
 
 @pytest.mark.parametrize("column", [0, 8, 19])
-def test_a_value_in_a_dropped_column_is_found_by_a_pass_either_way(column):
+def test_a_value_in_a_dropped_column_is_found_by_a_pass_either_way(tmp_path, column):
     data = field_with_land()
     data[4, column] = 1
     A = open_matrix(data, drop_nan_columns=True)
-    for B in (A, A.T):
+    chunked = open_matrix(SOURCES["hdf5 gzip"](tmp_path / "a", data), drop_nan_columns=True)
+    for B in (A, A.T, chunked.T):
         with pytest.raises(InputError, match=f"Column {column} .* row 4"):
             for i in range(B.shape[0]):
                 B.read(slice(i, i + 1), B.whole[1])

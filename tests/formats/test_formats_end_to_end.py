@@ -7,6 +7,7 @@ import zarr
 from helpers import planted, relative_error, run_command, to_zarr
 
 import distla
+from distla._engine.packing import signature
 
 h5py = pytest.importorskip("h5py")
 xr = pytest.importorskip("xarray")
@@ -136,3 +137,13 @@ def test_one_chunk_too_large_for_a_slab_is_staged(tmp_path, monkeypatch, small_b
     result = distla.svd(to_zarr(tmp_path / "A", A, A.shape), **options)
     np.testing.assert_allclose(result.s, values[:3], rtol=1e-10)
     assert result.report.passes == distla.svd(A, **options).report.passes + 1
+
+
+@pytest.mark.parametrize("format", ["npz", "coo", "netcdf"])
+def test_checkpoints_of_staged_and_masked_input_keep_their_names(tmp_path, format):
+    A = planted(12, 24, [1.0])
+    A[:, 3] = np.nan
+    path = FORMATS[format][0](tmp_path / "A", A)
+    used, fresh = (distla.open_matrix(path, drop_nan_columns=format != "coo") for _ in range(2))
+    used.read(used.whole[0], slice(0, 2))
+    assert signature(used.T) == signature(fresh.T)

@@ -1,3 +1,4 @@
+# ruff: noqa: F811
 import io
 
 import fsspec
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 import zarr
 from reader_checks import assert_reads_as, values
+from s3_server import s3_bucket  # noqa: F401
 
 from distla import InputError, InputWarning, open_matrix
 

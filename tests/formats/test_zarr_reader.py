@@ -294,6 +294,27 @@ def test_column_slabs_of_a_field_decode_each_chunk_once():
     assert len(store.keys) == len(set(store.keys)) == 16
 
 
+@pytest.mark.parametrize("height", [3, 10, 23])
+def test_slabs_of_a_masked_field_decode_each_chunk_once(height):
+    store, data = CountingWrapper(MemoryStore()), values((6, 80))
+    data[:, [0, 5, 6, *range(18, 45), 79]] = np.nan
+    A = open_matrix(write(store, data, (6, 10), fill_value=0), drop_nan_columns=True).T
+    assert A.spent_reads == 1  # for the mask
+    store.keys = []
+    starts = range(0, A.shape[0], height)
+    slabs = [A.read(slice(i, min(i + height, A.shape[0])), A.whole[1]) for i in starts]
+    np.testing.assert_array_equal(np.vstack(slabs).T, data[:, ~np.isnan(data[0])])
+    assert len(store.keys) == len(set(store.keys)) == 8
+    assert pickle.loads(pickle.dumps(A)).shape == A.shape
+
+
+def test_a_converted_array_knows_its_rows(tmp_path):
+    data, attributes = values((2, 3, 4)), {"distla_row_dim": ["y", "x"]}
+    write(tmp_path, data, data.shape, dimension_names=["t", "y", "x"], attributes=attributes)
+    assert_reads_as(open_matrix(tmp_path), data.reshape(2, 12).T)
+    assert open_matrix(tmp_path, row_dim="t").shape == (2, 12)
+
+
 @pytest.mark.parametrize("layout", ["raw", "sharded", "memory"])
 def test_the_fingerprint_follows_the_data(tmp_path, layout):
     store = MemoryStore() if layout == "memory" else tmp_path / "a"

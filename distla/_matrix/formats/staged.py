@@ -23,8 +23,8 @@ class Staged(Wrapper):
         layout: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(base)
-        self.scratch, self.source_fingerprint = scratch, fingerprint
-        self.source_paths, self.layout = paths, dict(layout or {})
+        self.source_copy, self.source_fingerprint = scratch, fingerprint
+        self.source_paths, self.source_layout = paths, dict(layout or {})
         charge(self, 1)
 
     def fingerprint(self) -> str:
@@ -34,7 +34,7 @@ class Staged(Wrapper):
         return list(dict.fromkeys([*self.source_paths, *self.base.paths()]))
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | self.layout | {"staged": True}
+        return super().describe() | self.source_layout | {"staged": True}
 
 
 def charge(matrix: Matrix, reads: int) -> None:
