@@ -1,6 +1,7 @@
 """Least squares from files, through the command, and on public problems with certified answers."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,10 @@ def test_harwell_boeing_through_the_command(shared_data, name, method, tmp_path)
     assert found == rank
     assert report["condition"] == pytest.approx(s[0] / s[-1], rel=0.1 if method == "auto" else 0.7)
     assert run_command("verify", tmp_path / "x", paths[0], "--json").json["ok"]
+    np.save(tmp_path / "other.npy", b[::-1])
+    assert (
+        run_command("verify", tmp_path / "x", paths[0], "--rhs", tmp_path / "other.npy").status == 1
+    )
 
 
 @pytest.mark.parametrize("method", ["tsqr", "sketch"])
@@ -105,6 +110,7 @@ def test_both_sides_from_one_table(table, form, tmp_path):
     assert_allclose(distla.lstsq(source, source, rhs_columns=["y", "z"]).x, expected)
     result = distla.lstsq(source, source, rhs_columns="z", exclude="y")
     assert_allclose(result.x, expected[:, 1])
+    assert distla.verify(result, source, source)["ok"]
     assert result.to_xarray().x.sel(column="b") == result.x[1]
 
 
@@ -144,3 +150,14 @@ def test_verify(shape, options, tmp_path):
     assert figures["ok"]
     assert figures["relative_residual"] == pytest.approx(result.report.error, abs=1e-14)
     assert not distla.verify(result, A + 0.3 * gaussian(*shape, seed=2))["ok"]
+
+
+def test_verify_needs_a_right_hand_side_that_was_in_memory():
+    A, b = gaussian(30, 3), gaussian(30, 2, seed=1)
+    result = distla.lstsq(A, b)
+    assert distla.verify(result, A, b)["ok"]
+    assert not distla.verify(replace(result, x=result.x + 1e-6), A, b)["ok"]
+    with pytest.raises(distla.InputError, match="give its right-hand side"):
+        distla.verify(result, A)
+    with pytest.raises(distla.InputError, match="qr has no right-hand side"):
+        distla.verify(distla.qr(A), A, b)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from importlib import import_module
 from typing import Any, Unpack
 
@@ -36,7 +37,13 @@ _AGREEMENT, _ROUNDING, _ORTHOGONAL = 0.02, 50, 1000
 
 
 def verify(
-    result: Any, A: Any, *, client: Any = None, progress: Any = None, **reading: Unpack[Reading]
+    result: Any,
+    A: Any,
+    b: Any = None,
+    *,
+    client: Any = None,
+    progress: Any = None,
+    **reading: Unpack[Reading],
 ) -> dict[str, Any]:
     """Recompute a result's error and orthogonality from its factors.
 
@@ -46,6 +53,8 @@ def verify(
     A : path, URL, array or matrix
         The matrix that was factored. It is read with the options that the job had, unless
         others are given.
+    b : path, URL, array or matrix, optional
+        The right-hand side of a result of ``lstsq``; by default the file that the job read.
 
     Returns
     -------
@@ -75,6 +84,10 @@ def verify(
     )
     if check is None:
         raise InputError(f"A result of {result.kind} has no error to verify.")
+    if b is not None:
+        if result.kind != "lstsq":
+            raise InputError(f"A result of {result.kind} has no right-hand side. Leave it out.")
+        check = partial(check, b=b)
     backend = backend_for(client)
     check_seen(backend, matrix.paths())
     with listener(progress) as show, Run(matrix, backend, listener=show) as run:
@@ -90,6 +103,7 @@ def _recorded_reading(report: Report, A: Any) -> dict[str, Any]:
     """The job's reading options. Those for a file do not apply to an array read from it."""
     applies = isinstance(A, str | os.PathLike) or not (report.input or isinstance(A, Matrix))
     options = {name: v for name, v in report.options.items() if name in Reading.__annotations__}
+    options |= report.details.get("reading", {})  # what the operation itself left out
     masked = {"drop_nan_columns": True} if "dropped_columns" in report.details else {}
     return (options if applies else {}) | masked
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Annotated, Any, TypedDict
 
 import distla
 from distla._cli import flags, summary
@@ -11,15 +11,19 @@ from distla._cli.operations import split_placement
 from distla._cluster.placement import Placement, connect
 from distla._errors import RunError
 from distla._matrix.open import Reading
-from distla._options import parameters_of
+from distla._options import Help, parameters_of
+
+
+class _Sides(TypedDict):
+    rhs: Annotated[str | None, Help("For lstsq: the right-hand side, if it has moved.", path=True)]
 
 
 def _verify(values: dict[str, Any]) -> None:
     placement, options = split_placement(values)
     result, source = distla.load(options.pop("result")), options.pop("input")
-    as_json = options.pop("json", False)
+    as_json, b = options.pop("json", False), options.pop("rhs", None)
     with connect(placement) as client:
-        figures = distla.verify(result, source, client=client, progress=True, **options)
+        figures = distla.verify(result, source, b, client=client, progress=True, **options)
     summary.show(figures, as_json)
     if not figures["ok"]:
         raise RunError("The factors do not bear the report out. Is this the matrix they came from?")
@@ -32,6 +36,7 @@ verify = flags.command(
         None: [
             flags.positional("result", "A stored result."),
             flags.positional("input", "The matrix that was factored."),
+            *parameters_of(_Sides, {}),
             flags.JSON,
         ],
         "Reading the input": parameters_of(Reading, {}),
