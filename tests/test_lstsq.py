@@ -74,6 +74,13 @@ def test_edge_shapes_and_a_vector(method, shape):
     check_residual(result, A, b, 1e-12)
 
 
+@methods
+@pytest.mark.parametrize("ridge", [0, 1])
+def test_an_intercept_alone_fits_one_row(method, ridge):
+    result = solve(gaussian(1, 9), [4.0], method=method, ridge=ridge, intercept=True)
+    assert not np.asarray(result.x).any() and (result.intercept, result.rank) == (4, 0)
+
+
 @pytest.mark.parametrize(("m", "intercept"), [(200, False), (200, True), (5, False)])
 def test_more_right_hand_sides_than_columns(m, intercept, small_blocks):
     A, b = gaussian(m, 5), gaussian(m, 70, complex, seed=1)
@@ -101,6 +108,20 @@ def test_heavy_rows_after_well_conditioned_ones(weight, small_blocks):
     A, x = gaussian(2000, 3), np.array([1.0, 2.0, 3.0])
     A[1930 : 1931 if weight < 1e10 else 1940] *= weight
     assert distance(solve(A, A @ x).x, x) < 1e-9
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("rows", ["alike", "growing"])
+def test_ill_conditioned_panels_are_as_good_as_householder(dtype, noise, rows, small_blocks):
+    A = planted(4000, 4, [1, 1e-3, 1e-7, 1e-11], dtype)
+    if rows == "growing":
+        A *= np.geomspace(1e-200, 1, 4000)[:, None]
+    b = A @ gaussian(4, 2, dtype, seed=3) + noise * gaussian(4000, 2, seed=4)
+    result, expected = solve(A, b), householder(A, b)
+    assert result.rank == 4
+    assert norm(A @ (result.x - expected)) < 20 * EPS * (norm(expected) + 1e11 * noise)
+    check_residual(result, A, b, 10 * EPS * norm(expected) / norm(b))
 
 
 def test_memory_is_linear_in_the_right_hand_sides():

@@ -125,6 +125,7 @@ def schur(
     >>> import distla, numpy as np
     >>> A = np.triu(np.ones((50, 50)), 1) / 50 + np.diag(0.5 ** np.arange(50))
     >>> T, Z = distla.schur(A, 2)
+    >>> Z = Z.compute()
     >>> np.allclose(A @ Z, Z @ T)
     True
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from distla._kernels.base import Kernel
-from distla._kernels.blas import householder_qr
+from distla._kernels.blas import add_gram, householder_qr, solve_right
 from distla._kernels.blocks import Array, Block, adjoint, adjoint_times, double, gram
 from distla._kernels.householder import TriangularFactor
 from distla._kernels.least_squares import lengths, power_of_two
@@ -27,21 +28,17 @@ _RUN_BYTES, _RUN_ROWS = 400_000, 384
 _LEAST_EIGENVALUE, _SAFE_SQUARES = 1 / 16, (1e-200, 1e200)
 # It pays from this many rows a column on. Panels are made that tall up to this many columns.
 _TALL, _NARROW = 4, 400
-
-
-def _beside(A: Array, intercept: bool, *more: Array) -> Array:
-    """``[1 A b]``, in the order and the precision in which LAPACK takes it."""
-    parts = [*[np.ones((len(A), 1))] * intercept, A, *more]
-    shape = len(A), sum(part.shape[1] for part in parts)
-    return np.concatenate(parts, axis=1, out=np.empty(shape, double(np.result_type(*parts)), "F"))
+# A column that adds less than this part of itself to the earlier ones adds only rounding errors.
+_INDEPENDENT = 1e-13
 
 
 @dataclass(frozen=True)
 class AugmentedFactor(Kernel[Any]):
     """``Reduced``, from the triangular factor of ``[A b]``; with an intercept, of ``[1 A b]``.
 
-    Panels are absorbed by Householder reflections. While the rows so far are well conditioned,
-    a panel that proves to be so too is first reduced by its Gram matrix, which is far quicker.
+    A panel is absorbed in the quickest of three ways that proves stable for it: by its Gram
+    matrix, by that of the panel preconditioned with the factor so far, or by Householder
+    reflections. The factor so far tells which of them are worth trying.
     """
 
     sides: int
@@ -62,13 +59,27 @@ class AugmentedFactor(Kernel[Any]):
     def fold(self, total: Array, panel: Block, start: int) -> Array:
         A, b = panel
         b, n = np.hstack([b.real, b.imag]) if self.split else b, self.intercept + A.shape[1]
-        is_promising = len(A) >= _TALL * n and _is_safe(gram(total[:n, :n]))
-        if is_promising and (R := _by_gram(A, b, self.intercept)) is not None:
-            return self.merge(total, R)
-        runs = -(-len(A) // max(_RUN_ROWS, _RUN_BYTES // total[0].nbytes))
-        for rows, sides in zip(np.array_split(A, runs), np.array_split(b, runs), strict=True):
-            total = TriangularFactor().fold(total, _beside(rows, self.intercept, sides), start)
+        if len(A) >= _TALL * n:
+            if _is_safe(gram(total[:n, :n])) and (R := _by_gram(A, b, self.intercept)) is not None:
+                return self.merge(total, R)
+            if _is_regular(total, n) and (R := _updated(total, self._runs(A, b))) is not None:
+                return R
+        for rows in self._runs(A, b):
+            total = TriangularFactor().fold(total, rows, start)
         return total
+
+    def _runs(self, A: Array, b: Array) -> Iterator[Array]:
+        """``[1 A b]``, a few rows at a time, in one buffer."""
+        n = self.intercept + A.shape[1]
+        columns, dtype = n + b.shape[1], double(A.dtype)
+        count = -(-len(A) // max(_RUN_ROWS, _RUN_BYTES // (columns * dtype.itemsize)))
+        step = -(-len(A) // count)
+        buffer = np.empty((step, columns), dtype, order="F")
+        buffer[:, 0] = 1
+        for i in range(0, len(A), step):
+            rows = buffer[: len(A) - i]
+            rows[:, int(self.intercept) : n], rows[:, n:] = A[i : i + step], b[i : i + step]
+            yield rows
 
     def merge(self, upper: Array, lower: Array) -> Array:
         return TriangularFactor().merge(upper, lower)
@@ -88,6 +99,25 @@ def _is_safe(G: Array) -> bool:
     squares = np.diagonal(G).real
     is_in_range = _SAFE_SQUARES[0] < squares.min() and squares.max() < _SAFE_SQUARES[1]
     return is_in_range and cholesky(G - np.diag(_LEAST_EIGENVALUE * squares)) is not None
+
+
+def _is_regular(R: Array, n: int) -> bool:
+    """Whether R can be solved with, and its first n columns are independent beyond rounding."""
+    diagonal = np.abs(np.diagonal(R))
+    return bool(diagonal.all() and (diagonal[:n] > _INDEPENDENT * np.abs(R[:n, :n]).max(0)).all())
+
+
+def _updated(R: Array, runs: Iterator[Array]) -> Array | None:
+    """The factor of ``[R; P] = [I; PR⁻¹]·R`` by Cholesky QR; None unless that is safe.
+
+    It is, whatever the condition of R, if the rows of P resemble those before them.
+    """
+    G = np.eye(len(R), dtype=R.dtype)
+    for P in runs:
+        add_gram(G, solve_right(P, R))
+    if not _is_safe(G := G + adjoint(np.triu(G, 1))) or (T := cholesky(G)) is None:
+        return None
+    return np.asfortranarray(T @ R)
 
 
 def _by_gram(A: Array, b: Array, intercept: bool) -> Array | None:
@@ -124,7 +154,7 @@ class ProjectedSides(Kernel[Reduced]):
 
     def leaf(self, panel: Block, start: int) -> Reduced:
         A, b = panel
-        return _project(_beside(A, self.intercept), b)
+        return _project(np.hstack([np.ones((len(A), int(self.intercept))), A]), b)
 
     def merge(self, upper: Reduced, lower: Reduced) -> Reduced:
         R, C, e = _project(np.vstack([upper[0], lower[0]]), np.vstack([upper[1], lower[1]]))
@@ -160,4 +190,6 @@ def reduced(A: Array, b: Array) -> Reduced:
 
 def triangular(A: Array) -> Array:
     """The square ``R`` of ``A = QR``, for a matrix in memory."""
+    if not A.shape[1]:
+        return A[:0]
     return TriangularFactor().finish(TriangularFactor().leaf(A, 0))
