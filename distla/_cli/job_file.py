@@ -48,11 +48,12 @@ def read_job(file: str, changes: Iterable[str] = (), **flags: Any) -> JobFile:
 
 
 def _command(values: dict[str, Any]) -> str:
-    if "command" not in values:
+    command = values.pop("command", None)
+    if command is None:
         for near in difflib.get_close_matches("command", values, n=1):
             raise unknown("key", near, ["command"])
         raise InputError("it names no command. Add a line such as 'command: svd'.")
-    command = str(values.pop("command")).replace("_", "-")
+    command = str(command).lower().replace("_", "-")
     if command not in operations.OPERATIONS:
         raise unknown("command", command, operations.OPERATIONS)
     return command

@@ -12,7 +12,7 @@ from distla._cli.job_file import read_job
 from distla._cluster import slurm
 from distla._cluster.batch import batch_script
 from distla._cluster.placement import Placement, route
-from distla._errors import InputError
+from distla._errors import InputError, InputWarning, warn
 from distla._options import Help, parameters_of
 
 _JOB = flags.positional("job", "A YAML file with the command, its input and its options.")
@@ -56,6 +56,9 @@ def _submit(values: dict[str, Any]) -> None:
         sys.stdout.write(script)
         return
     slurm.executable("sbatch")
+    source = job.options["input"]
+    if "://" not in source and not Path(source).exists():  # the nodes may see more than this host
+        warn(f"There is no {source} here. The job fails unless its nodes have it.", InputWarning)
     try:
         logs.mkdir(parents=True, exist_ok=True)  # without it Slurm fails the job, silently
     except OSError as error:

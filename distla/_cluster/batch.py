@@ -68,11 +68,10 @@ def read_request(section: object, folder: Path) -> Request:
 # bash runs no trap while a command is in the foreground, and a trap cuts `wait` short.
 _BODY = """\
 # Slurm warns this shell alone of the time limit. distla stops with a checkpoint.
-trap 'warned=1 woken=1; kill -USR1 "$pid"' USR1
-trap 'warned= woken=1; kill -TERM "$pid"' TERM
+trap 'warned=1 woken=1; kill -USR1 $!' USR1
+trap 'warned= woken=1; kill -TERM $!' TERM
 {command} &
-pid=$!
-while woken=; wait "$pid"; status=$?; [[ $woken ]]; do :; done
+while woken=; wait $!; status=$?; [[ $woken ]]; do :; done
 
 # {stopped} means stopped, and 138 warned before it had started. scancel gives no warning.
 if [[ $warned ]] && ((status == {stopped} || status == 138)); then

@@ -32,7 +32,7 @@ def join(
 ) -> Iterator[Client]:
     seconds = timeout or _JOIN_SECONDS
     security = _security(ca_file, cert, key)
-    has_tls = bool(security.tls_ca_file and security.tls_client_cert)
+    has_tls = security.get_connection_args("client")["ssl_context"] is not None
     if address is None:
         address = _address_in(Path(str(scheduler_file)).expanduser(), seconds)
     if "://" not in address:

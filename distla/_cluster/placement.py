@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Literal, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict
 
 from distla._cluster.sizing import Shape, allocated_nodes, local_shape
 from distla._errors import InputError
@@ -45,13 +45,13 @@ CHOOSERS: tuple[tuple[Route, tuple[str, ...]], ...] = (
     ("jobqueue", ("cluster",)),
     ("local", ("workers", "memory")),
 )
-#: The routes on which each of the other options means something.
+#: The routes on which each of these options means something. ``interface`` is let through
+#: everywhere, so that a cluster's job file also runs on a laptop.
 APPLIES: dict[str, tuple[Route, ...]] = {
     "threads": ("local", "allocation"),
     "tls_ca_file": ("join",),
     "tls_cert": ("join",),
     "tls_key": ("join",),
-    "interface": ("allocation", "jobqueue"),
     "dashboard": ("local", "allocation", "jobqueue"),
 }
 _WAYS = {
@@ -87,16 +87,16 @@ def route(placement: Placement, *, allocated: bool | None = None) -> Route:
 
 def shape(placement: Placement) -> Shape | None:
     """The workers that ``connect`` would give, where that is known without starting them."""
-    way, get = route(placement), placement.get
+    way, given = route(placement), _given(placement)
     if way == "local":
-        return local_shape(get("workers"), get("threads"), get("memory"))
+        return local_shape(given["workers"], given["threads"], given["memory"])
     if way == "jobqueue":
         from distla._cluster.profile import read_profile
 
-        profile = read_profile(str(get("cluster")))
+        profile = read_profile(given["cluster"])
         return profile.shape._replace(workers=profile.jobs * profile.shape.workers)
     if way == "allocation":
-        nodes = allocated_nodes(get("threads"))
+        nodes = allocated_nodes(given["threads"])
         workers, threads, memory = zip(*nodes, strict=True)
         return Shape(sum(workers), max(threads), min(memory))
     return None
@@ -105,34 +105,38 @@ def shape(placement: Placement) -> Shape | None:
 @contextlib.contextmanager
 def connect(placement: Placement) -> "Iterator[Client | None]":
     """A client of the cluster asked for, or None for threads. What was started is stopped."""
-    way, get = route(placement), placement.get
-    dashboard, timeout = get("dashboard"), get("worker_timeout")
+    way, given = route(placement), _given(placement)
+    dashboard, timeout = given["dashboard"], given["worker_timeout"]
     cluster: contextlib.AbstractContextManager[Client | None] = contextlib.nullcontext()
     if way == "local":
         from distla._cluster.local import local_cluster
 
-        workers = local_shape(get("workers"), get("threads"), get("memory"))
+        workers = local_shape(given["workers"], given["threads"], given["memory"])
         cluster = local_cluster(workers, dashboard, timeout)
     elif way == "join":
         from distla._cluster.existing import join
 
-        tls = get("tls_ca_file"), get("tls_cert"), get("tls_key")
-        cluster = join(get("scheduler"), get("scheduler_file"), *tls, timeout)
+        tls = given["tls_ca_file"], given["tls_cert"], given["tls_key"]
+        cluster = join(given["scheduler"], given["scheduler_file"], *tls, timeout)
     elif way == "jobqueue":
         from distla._cluster.jobqueue import jobqueue_cluster
 
-        cluster = jobqueue_cluster(str(get("cluster")), get("interface"), dashboard, timeout)
+        cluster = jobqueue_cluster(given["cluster"], given["interface"], dashboard, timeout)
     elif way == "allocation":
         from distla._cluster.allocation import slurm_allocation
 
         cluster = slurm_allocation(
-            threads=get("threads"),
-            interface=get("interface"),
+            threads=given["threads"],
+            interface=given["interface"],
             dashboard=dashboard,
             worker_timeout=timeout,
         )
     with cluster as client:
         yield client
+
+
+def _given(placement: Placement) -> dict[str, Any]:
+    return {name: placement.get(name) for name in Placement.__annotations__}
 
 
 def _flag(name: str) -> str:

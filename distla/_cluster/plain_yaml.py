@@ -74,11 +74,8 @@ def _decoded(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None:  # YAML starts with an ASCII character, whose other half in UTF-16 is 0
         encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
-    try:
-        return data.decode(encoding).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not Unicode text. Save the file as UTF-8.") from None
+    # A legacy code page does no harm in comments. In a value, ``_text`` refuses it.
+    return data.decode(encoding, errors="replace").lstrip("\ufeff")
 
 
 def _built(event: Any, events: Iterator[Any], depth: int) -> Any:
@@ -105,6 +102,8 @@ def _built(event: Any, events: Iterator[Any], depth: int) -> Any:
 
 
 def _text(event: Any, line: str) -> str | None:
+    if "\N{REPLACEMENT CHARACTER}" in event.value:
+        raise InputError(f"{line} is not Unicode text. Save the file as UTF-8.")
     if event.style:
         return str(event.value)
     if event.end_mark.line > event.start_mark.line:

@@ -4,6 +4,7 @@ import os
 import re
 from typing import NamedTuple
 
+from distla._cluster.slurm import megabytes, memory_granted
 from distla._errors import InputError
 from distla._units import MB, format_bytes, parse_bytes
 
@@ -17,7 +18,6 @@ _SUPERVISOR = 150 * MB
 _CLIENT_PART, _LEAST_CLIENT = 0.1, 300 * MB
 #: The part of a machine's memory that local workers share by default.
 _LOCAL_PART = 0.8
-MIB = 2**20
 
 
 class Shape(NamedTuple):
@@ -41,7 +41,7 @@ def local_shape(workers: int | None, threads: int | None, memory: str | None) ->
         return Shape(workers, threads, each)
     total = _machine_memory()
     if cpus := os.environ.get("SLURM_CPUS_ON_NODE"):
-        total = min(total, _granted_memory(int(cpus)))
+        total = min(total, *_granted_memory([int(cpus)]))
     each = int(_LOCAL_PART * total) // workers
     if each < LEAST_WORKER:
         raise InputError(
@@ -53,9 +53,8 @@ def local_shape(workers: int | None, threads: int | None, memory: str | None) ->
 
 def allocated_nodes(threads: int | None) -> list[Shape]:
     """The workers on each node of the Slurm allocation that this process is in."""
-    nodes = []
-    for index, cpus in enumerate(_cpus_by_node()):
-        granted = _granted_memory(cpus)
+    nodes, counts = [], _cpus_by_node()
+    for index, (cpus, granted) in enumerate(zip(counts, _granted_memory(counts), strict=True)):
         client = max(_LEAST_CLIENT, int(_CLIENT_PART * granted)) if index == 0 else 0
         room = granted - _SUPERVISOR - client
         workers = max(1, cpus // threads if threads else min(cpus, room // _SNUG_WORKER))
@@ -63,7 +62,7 @@ def allocated_nodes(threads: int | None) -> list[Shape]:
             needed = granted - room + workers * _SNUG_WORKER
             raise InputError(
                 f"Slurm gave this job {format_bytes(granted)} on a node, too little for "
-                f"{workers} worker(s). Ask for at least --mem={-(-needed // MIB)}M."
+                f"{workers} worker(s). Ask for at least --mem={megabytes(needed)}."
             )
         nodes.append(Shape(workers, min(threads or cpus, cpus // workers), room // workers))
     return nodes
@@ -85,14 +84,12 @@ def _cpus_by_node() -> list[int]:
     return cpus
 
 
-def _granted_memory(cpus: int) -> int:
-    """A node's memory by Slurm's variables, since Dask may miss the job's cgroup."""
-    if per_node := int(os.environ.get("SLURM_MEM_PER_NODE") or 0):
-        return per_node * MIB
-    if per_cpu := int(os.environ.get("SLURM_MEM_PER_CPU") or 0):
-        return per_cpu * MIB * cpus
-    # Slurm does not ration memory here, or --mem=0 asked for all: take the cores' share of it.
-    return int(_machine_memory() * min(1, cpus / (os.cpu_count() or 1)))
+def _granted_memory(cpus_by_node: list[int]) -> list[int]:
+    """Each node's memory as Slurm tells it, since Dask may miss the job's cgroup."""
+    per_node, per_cpu = memory_granted()
+    if not (per_node or per_cpu):
+        per_cpu = _machine_memory() // max(os.cpu_count() or 1, *cpus_by_node)
+    return [per_node or per_cpu * cpus for cpus in cpus_by_node]
 
 
 def _machine_memory() -> int:

@@ -10,9 +10,9 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-from distla._cluster.sizing import MIB
 from distla._errors import InputError, RunError
 
+MIB = 2**20
 #: slurmctld answers within its MessageTimeout, or not at all.
 _ANSWER_SECONDS = 120
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]")
@@ -51,6 +51,24 @@ def node_address(nodes: str) -> str | None:
     except (RunError, ValueError):
         return None
     return found[1] if found else name
+
+
+def memory_granted() -> tuple[int, int]:
+    """This job's bytes a node and bytes a CPU. One of them is 0, or both if Slurm does not say."""
+    per_node, per_cpu = (os.environ.get(f"SLURM_MEM_PER_{unit}") or "0" for unit in ("NODE", "CPU"))
+    if per_node != "0" or per_cpu != "0" or "SLURM_JOB_ID" not in os.environ:
+        return bytes_in(per_node), bytes_in(per_cpu)
+    # salloc and srun do not export a partition's default, and --mem=0 gives no figure.
+    try:
+        job = call("scontrol", "show", "job", os.environ["SLURM_JOB_ID"])
+        if (asked := re.search(r"\sMinMemory(Node|CPU)=(\S+)", job)) and bytes_in(asked[2]):
+            return (bytes_in(asked[2]), 0) if asked[1] == "Node" else (0, bytes_in(asked[2]))
+        # Then the job has its CPUs' share of a node.
+        nodes = call("sinfo", "-hN", "--format=%m %c", "--nodes", os.environ["SLURM_JOB_NODELIST"])
+        share = min(int(mb) * MIB // int(cpus) for mb, cpus in map(str.split, nodes.splitlines()))
+    except (RunError, ValueError, KeyError):
+        return 0, 0
+    return 0, share if share > MIB else 0  # 1 MB is Slurm's figure for a node of unknown size
 
 
 def seconds_in(limit: str) -> int:

@@ -15,7 +15,10 @@ from distla._cluster.batch import Request, batch_script
 
 JOB = "command: svd\ninput: X.zarr\nout: svd.zarr\n"
 # It takes a moment to stop, so the script must wait for it.
-STOPPABLE = "trap 'sleep 0.1; exit $ON_STOP' USR1 TERM; echo ready; while :; do sleep 0.02; done"
+STOPPABLE = """trap 'sleep 0.1; exit $ON_STOP' USR1 TERM
+echo ready
+while ((SECONDS < 20)); do sleep 0.02; done
+echo never signalled"""
 
 
 def stand_in(folder, name, body):

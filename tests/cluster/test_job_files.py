@@ -46,6 +46,7 @@ SAVED = {
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
+    "a code page in a comment": b"# Gr\xf6\xdfe\n" + CLEAN.encode(),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace("  ", "\t").replace(": ", ":\t").replace("\n", "\t# note\n"),

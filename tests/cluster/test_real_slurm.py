@@ -315,6 +315,13 @@ def test_the_context_manager_in_a_one_task_allocation(slurm, folder):
     assert_nothing_left(slurm, folder)
 
 
+@pytest.mark.parametrize(("asked", "megabytes"), [([], 1000), (["--mem=0"], 2048)])
+def test_memory_is_known_where_no_variable_gives_it(slurm, asked, megabytes):
+    program = "from distla._cluster.slurm import memory_granted; print(*memory_granted())"
+    said = slurm.output("salloc", "--ntasks=1", *asked, "python", "-c", program)
+    assert said == f"0 {megabytes * 2**20}"
+
+
 def test_nodes_that_cannot_see_the_folder_are_named(slurm, folder):
     run = f"--wrap=distla run {folder}/svd.yaml"
     local = f"--chdir={slurm.root}/local"

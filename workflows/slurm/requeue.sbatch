@@ -13,11 +13,10 @@
 #SBATCH --signal=B:USR1@120
 
 # Slurm warns this shell alone of the time limit. distla stops with a checkpoint.
-trap 'warned=1 woken=1; kill -USR1 "$pid"' USR1
-trap 'warned= woken=1; kill -TERM "$pid"' TERM
+trap 'warned=1 woken=1; kill -USR1 $!' USR1
+trap 'warned= woken=1; kill -TERM $!' TERM
 distla run "$@" &
-pid=$!
-while woken=; wait "$pid"; status=$?; [[ $woken ]]; do :; done
+while woken=; wait $!; status=$?; [[ $woken ]]; do :; done
 
 # 75 means stopped, and 138 warned before it had started. scancel gives no warning.
 if [[ $warned ]] && ((status == 75 || status == 138)); then
