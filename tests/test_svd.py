@@ -242,3 +242,22 @@ def test_a_seed_repeats_a_run_and_one_is_drawn():
 )
 def test_the_cost_model(shape, goal, method):
     assert distla.plan(distla.svd, np.broadcast_to(1.0, shape), **goal).method == method
+
+
+@pytest.mark.parametrize("goal", [{"rank": 20}, {"rank": 150}, {"tol": 0.3}, {"tol": 1e-3}])
+@pytest.mark.parametrize("unit", [1.0, 1e40, 1e-40])
+@pytest.mark.parametrize("wide", [False, True])
+def test_single_precision_passes_leave_no_trace(monkeypatch, goal, unit, wide):
+    monkeypatch.setattr("distla._algorithms.low_rank._ROUGH_ENTRIES", 0)
+    values = np.exp(-np.arange(300) / 17)
+    A = unit * planted(500, 300, values, np.complex128 if wide else np.float64)
+    A = A.T if wide else A
+    result = distla.qb(A, method="krylov", seed=0, **goal)
+    Q, B = map(np.asarray, result)
+    assert orthogonality_loss(Q) < 1e-13
+    np.testing.assert_allclose(B / unit, Q.conj().T @ A / unit, atol=1e-13)
+    assert result.report.error == pytest.approx(relative_error(A, Q @ B), rel=1e-4)
+    assert result.report.error <= goal.get("tol", 1)
+    if "rank" in goal:
+        s = np.linalg.svd(B / unit, compute_uv=False)
+        np.testing.assert_allclose(s, values[: len(s)], rtol=0.01)

@@ -11,6 +11,7 @@ import numpy as np
 
 from distla._algorithms.spectrum import Precision, Spectrum
 from distla._engine.run import Run
+from distla._engine.survey import is_in_range
 from distla._kernels import probes, small
 from distla._kernels.base import Both
 from distla._kernels.blocks import Array, adjoint, double, energy
@@ -108,6 +109,9 @@ class Basis:
         if self._energy is not None:
             return self.run.reduce(A, step)
         G, self._energy = self.run.reduce(A, Both(step, Energy()))
+        if self.precision.is_rough(self.A) and not is_in_range(self.run.norm(A), A.dtype):
+            self.sharpen()
+            return self._power_step(Z)
         return G
 
     def residual_step(self, Z: Array) -> Array:

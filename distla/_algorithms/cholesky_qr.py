@@ -6,6 +6,7 @@ import numpy as np
 
 from distla._algorithms.tsqr import StoreQ, tsqr
 from distla._engine.run import Run
+from distla._kernels.base import Both
 from distla._kernels.blas import householder_qr
 from distla._kernels.blocks import Array, double
 from distla._kernels.factors import CopyWithGram
@@ -40,6 +41,15 @@ def allowed_loss(dtype: np.dtype) -> float:
 
 def sketch_for(A: Matrix, seed: int) -> SparseSign:
     return SparseSign(max(_SKETCH_ROWS * A.shape[1], 32), seed, _SKETCH_NONZEROS)
+
+
+def first_look(run: Run, A: Matrix) -> tuple[Array | None, Array]:
+    """One pass: the Cholesky factor of ``AᴴA`` if Cholesky QR is safe; and a sketch, if it is not."""
+    G, SA = run.reduce(A, Both(Gram(), sketch_for(A, run.seed)))
+    R = cholesky(G)
+    # A column whose squares underflow has lost its digits in G.
+    is_lit = np.diagonal(G).real.min() > np.sqrt(np.finfo(A.dtype).tiny)
+    return R if is_lit and scaled_condition(R) <= SAFE_CONDITION else None, SA
 
 
 def precondition(run: Run, A: Matrix, SA: Array) -> tuple[Array, Array] | None:

@@ -45,5 +45,5 @@ def krylov(A: Matrix, precision: Precision, known: int, block: int, passes: int)
             total += 6 * m * n * width + _HOUSEHOLDER * 4 * m * width**2 + _SVD * n * width**2
         else:
             entries = m * n if A.nonzeros is None else _SPARSE * A.nonzeros
-            total += 4 * entries * block + _EIGH * n * width**2
+            total += 4 * entries * block / (1 + precision.is_rough(A)) + _EIGH * n * width**2
     return total + passes * read(A)

@@ -19,12 +19,11 @@ from distla._algorithms.sketch import sketch_rows
 from distla._algorithms.target import least_rank, tail_norms
 from distla._algorithms.tsqr import tsqr
 from distla._engine.run import Run
-from distla._kernels.base import Both, Output, Writer
+from distla._kernels.base import Output, Writer
 from distla._kernels.blas import solve_right
 from distla._kernels.blocks import Array, Block, double, energy, epsilon, gram
 from distla._kernels.pivoting import COHERENT_ROUNDING, fit, pivoted
-from distla._kernels.products import Gram
-from distla._kernels.small import cholesky, scaled_condition, triangular_inverse
+from distla._kernels.small import triangular_inverse
 from distla._matrix.base import Matrix
 from distla._matrix.products import Product, Residual
 from distla._matrix.selections import Columns
@@ -84,11 +83,8 @@ def sketched(run: Run, A: Matrix, kind: str | None) -> Array:
 
 def by_fastest(run: Run, A: Matrix) -> Factors:
     """Cholesky QR if the Gram matrix shows it safe; the sketch for CQRRPT rides along."""
-    G, SA = run.reduce(A, Both(Gram(), cholesky_qr.sketch_for(A, run.seed)))
-    R = cholesky(G)
-    # A column whose squares underflow has lost its digits in G.
-    lit = np.diagonal(G).real.min() > np.sqrt(np.finfo(A.dtype).tiny)
-    if R is None or not lit or scaled_condition(R) > cholesky_qr.SAFE_CONDITION:
+    R, SA = cholesky_qr.first_look(run, A)
+    if R is None:
         return cqrrpt(run, A, SA)
     Z, T, order = _revealed(run.keep(R), A.dtype)
     return Factors("cholesky", run.store(Product(A, run.keep(triangular_inverse(R) @ Z))), T, order)

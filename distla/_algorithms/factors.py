@@ -49,7 +49,9 @@ def form_factors(
     careful = _needs_care(A, spectrum, rank, measure)
     work = double(A.dtype) if careful else A.dtype
     rounding = rounding_error(A.dtype, work, rank) * spectrum.size("fro")
-    X, s, Vh, null = _triplets(run, spectrum, rank, work, one_sided=careful)
+    # After single-precision passes, this one also finds UᴴA: the correction, and a power step.
+    is_rough = spectrum.precision.is_rough(A)
+    X, s, Vh, null = _triplets(run, spectrum, rank, work, one_sided=careful or is_rough)
     if not (compute_u or careful):
         return Factors(None, s, Vh, error, rounding)
 
@@ -61,18 +63,19 @@ def form_factors(
         null,
         A.shape[0] ** -0.5,
         run.seed,
+        projects=is_rough,
     )
     if not compute_u:
         G, e, _ = run.reduce(cast(A, work), kernel)
         # Without U the approximation is A·V·Vh, and these are the values that go with it.
         return Factors(None, s, Vh, math.hypot(math.sqrt(e), rounding), rounding)
     (Y,), (G, e, F) = run.write(cast(A, work), kernel)
-    if not careful and is_orthonormal(G, A.dtype):
+    if not (careful or is_rough) and is_orthonormal(G, A.dtype):
         return Factors(Y, s, Vh, error, rounding)
 
     store_Q, R = reorthogonalize(run, Y, G)
-    B = R @ C
-    if careful:
+    B = R @ C if careful or not is_rough else 0
+    if careful or is_rough:
         # Y = QR, and A = YC + E. So QᴴA = RC + R⁻ᴴ(YᴴE), and that much of E is no longer left out.
         gained = np.linalg.lstsq(adjoint(R), F, rcond=math.sqrt(epsilon(work)))[0]
         B, error = B + gained, math.hypot(math.sqrt(max(0.0, e - energy(gained))), rounding)
@@ -104,7 +107,7 @@ def _needs_care(A: Matrix, spectrum: Spectrum, rank: int, measure: bool) -> bool
         error**2 <= RESOLVED * spectrum.sum_noise or error <= _ABOVE_ROUNDING * rounding
     ):
         return True
-    if spectrum.complete and spectrum.precision.stable:
+    if (spectrum.complete and spectrum.precision.stable) or spectrum.precision.is_rough(A):
         return False
     if spectrum.complete:
         stretch = 1 / max(spectrum.s[rank - 1] ** 2, np.finfo(float).tiny ** 0.5)

@@ -29,6 +29,8 @@ FIRST_BLOCK = 64
 _RANK_SLACK, _ESTIMATED_RANK_SLACK = 0.05, 0.025
 # The least and the most that a block grows by, while the tolerance is unmet.
 _GROWTH = (2, 8)
+# BLAS multiplies by this many columns at once, so those short of a multiple come for nothing.
+_BLAS_COLUMNS = 8
 # Arrays the size of a block that a task holds in a pass.
 _BLOCK_COPIES = 8
 # Probes are tried once the Ritz value this far along the basis is under this part of the error
@@ -38,7 +40,9 @@ _PROBE_POSITION, _PROBE_MARGIN, _PROBE_STEPS = 0.6, 0.7, 3
 
 def oversampled(rank: int, n: int, oversampling: int | None = None) -> int:
     """The columns that a block needs for a rank."""
-    return min(n, rank + (max(10, rank // 8) if oversampling is None else oversampling))
+    if oversampling is not None:
+        return min(n, rank + oversampling)
+    return min(n, -(-(rank + max(10, rank // 8)) // _BLAS_COLUMNS) * _BLAS_COLUMNS)
 
 
 class Judge:

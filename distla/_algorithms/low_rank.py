@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,8 @@ from distla._results.low_rank import QB, SVD
 _KRYLOV_PASSES, _MOST_AUTO_PASSES = 4, 5
 # With a tolerance and no cap, a plan's figures are for ranks up to this.
 _PLANNED_RANK = 250
+# From this size on, single precision saves more time than correcting for it costs.
+_ROUGH_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class LowRank:
 
     target: Target
     method: str = "auto"
-    knobs: Knobs = Knobs()
+    knobs: Knobs = field(default_factory=Knobs)
     #: The relative error promised for each singular value, when a rank is asked for.
     value_error: float = VALUE_ERROR
 
@@ -89,18 +91,27 @@ class LowRank:
             return 1 + steps + writes, 2 + steps + probes
         return 1 + writes, (7 if method == "krylov" else 16) + probes
 
-    def truncation(self, run: Run, A: Matrix, method: str) -> Truncation:
-        """All passes but the last: the spectrum, and the rank at which to cut it."""
+    def _precision(self, A: Matrix, will_correct: bool) -> Precision:
+        pays = not A.sparse and A.shape[0] * A.shape[1] >= _ROUGH_ENTRIES
+        rough = will_correct and pays and self.target.norm == "fro"
+        return Precision.for_target(A, self.target, rough)
+
+    def truncation(
+        self, run: Run, A: Matrix, method: str, will_correct: bool = False
+    ) -> Truncation:
+        """All passes but the last: the spectrum, and the rank at which to cut it.
+
+        A basis need not be exact. So if the caller ``will_correct`` the spectrum, by forming the
+        tall factor in A's own precision, these passes may run twice as fast in single precision.
+        """
         target = self.target.in_units(run.unit)
         if method == "direct":
             return direct.direct(run, A, target)
         if target.is_full:
             target = replace(target, rank=A.shape[1])
-        basis = Basis(run, A, Precision.for_target(A, target), self.knobs.sketch)
-        judge, first = (
-            Judge(basis, target, self.knobs.oversampling, self.value_error),
-            len(run.history),
-        )
+        basis = Basis(run, A, self._precision(A, will_correct), self.knobs.sketch)
+        judge = Judge(basis, target, self.knobs.oversampling, self.value_error)
+        first = len(run.history)
         is_free = self.method == "auto" and self.knobs == Knobs() and cost.direct_fits(A, run.room)
 
         def watch(block: int) -> None:
@@ -112,7 +123,9 @@ class LowRank:
         try:
             ITERATIONS[method](basis, judge, self.knobs, watch)
         except Abandoned:
-            return direct.direct(run, A, target, basis.precision)
+            return direct.direct(
+                run, A, target, None if basis.precision.is_rough(A) else basis.precision
+            )
         return judge.conclude(method)
 
     def assess(self, run: Run, truncation: Truncation, factors: Factors) -> dict[str, Any]:
@@ -158,8 +171,8 @@ class SVDJob(Job[SVD]):
 
     def solve(self, A: Matrix, run: Run, route: Route) -> Outcome:
         tall, measure = upright(A), not self.problem.target.is_full
-        found = self.problem.truncation(run, tall, route.method)
         compute_u = self.compute_u or is_wide(A)
+        found = self.problem.truncation(run, tall, route.method, will_correct=compute_u)
         factors = form_factors(
             run, tall, found.spectrum, found.rank, compute_u=compute_u, measure=measure
         )
@@ -180,7 +193,7 @@ class QBJob(Job[QB]):
         return self.problem.route(upright(A), room)
 
     def solve(self, A: Matrix, run: Run, route: Route) -> Outcome:
-        found = self.problem.truncation(run, upright(A), route.method)
+        found = self.problem.truncation(run, upright(A), route.method, will_correct=True)
         arrays: dict[str, Any]
         if is_wide(A):
             Bt, factors = form_projection(run, A.T, found.spectrum, found.rank)

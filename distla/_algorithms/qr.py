@@ -12,7 +12,6 @@ from distla._algorithms.job import Job, Route, is_wide
 from distla._algorithms.tsqr import tsqr
 from distla._engine.run import Run
 from distla._errors import InputError
-from distla._kernels.base import Both
 from distla._kernels.blas import householder_qr
 from distla._kernels.blocks import Array, Block, double, epsilon
 from distla._kernels.householder import TriangularFactor
@@ -74,7 +73,7 @@ def by_randomized_cholesky(
     R1, R2 = triangles
     if not compute_q:
         return Factors("randomized_cholesky", None, R2 @ R1)
-    Q, G = cholesky_qr.store_checked(run, Product(Solved(A, R1), run.keep(triangular_inverse(R2))))
+    Q, G = cholesky_qr.store_checked(run, Solved(A, R1, then=run.keep(triangular_inverse(R2))))
     # A·R₁⁻¹ is formed twice, and processors that round differently disagree by eps·κ.
     if cholesky_qr.is_orthonormal(G, A.dtype):
         return Factors("randomized_cholesky", Q, R2 @ R1, orthogonality_loss(G))
@@ -84,11 +83,8 @@ def by_randomized_cholesky(
 
 def by_fastest(run: Run, A: Matrix) -> Factors:
     """Cholesky QR if the Gram matrix shows it safe; the sketch for the next best rides along."""
-    G, SA = run.reduce(A, Both(Gram(), cholesky_qr.sketch_for(A, run.seed)))
-    R = cholesky(G)
-    # A column whose squares underflow has lost its digits in G.
-    lit = np.diagonal(G).real.min() > np.sqrt(np.finfo(A.dtype).tiny)
-    if R is None or not lit or scaled_condition(R) > cholesky_qr.SAFE_CONDITION:
+    R, SA = cholesky_qr.first_look(run, A)
+    if R is None:
         return by_randomized_cholesky(run, A, True, SA)
     return Factors("cholesky", run.store(Product(A, run.keep(triangular_inverse(R)))), R)
 

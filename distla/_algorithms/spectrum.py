@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distla._algorithms.target import Target, tail_norms
-from distla._kernels.blocks import Array, double, epsilon
+from distla._kernels.blocks import Array, double, epsilon, single
 from distla._matrix.base import Matrix
 from distla._matrix.views import cast
 
@@ -32,6 +32,9 @@ class Precision:
     def finer(self) -> Precision:
         return Precision(double(self.dtype), stable=self.dtype == double(self.dtype))
 
+    def is_rough(self, A: Matrix) -> bool:
+        return self.dtype.itemsize < A.dtype.itemsize
+
     def view(self, A: Matrix) -> Matrix:
         return cast(A, self.dtype)
 
@@ -48,9 +51,12 @@ class Precision:
         return 4 * epsilon(self.dtype) * energy + math.sqrt(count) * self.noise(top, energy)
 
     @classmethod
-    def for_target(cls, A: Matrix, target: Target) -> Precision:
-        """The cheapest level that a relative tolerance does not rule out beforehand."""
-        level = cls(A.dtype)
+    def for_target(cls, A: Matrix, target: Target, rough: bool = False) -> Precision:
+        """The cheapest level that a relative tolerance does not rule out beforehand.
+
+        With ``rough`` that may be single precision, though ``A`` has double.
+        """
+        level = cls(single(A.dtype) if rough else A.dtype)
         count = min(A.shape) if target.norm == "fro" else 1
         while target.tol and not level.stable:
             if target.tol**2 >= RESOLVED * level.sum_noise(1.0, 1.0, count):

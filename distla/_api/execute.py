@@ -18,6 +18,7 @@ from distla._api.planning import Plan, plan_route
 from distla._engine.access import check_seen
 from distla._engine.backend import Backend, backend_for
 from distla._engine.folder import Folder
+from distla._engine.process import one_thread
 from distla._engine.progress import listener
 from distla._engine.resources import Resources, check_memory
 from distla._engine.run import Run
@@ -33,6 +34,10 @@ from distla._results.masks import input_shape, restored
 from distla._results.report import Report, jsonable
 from distla._results.store import load
 from distla._version import __version__
+
+# With operands under this many bytes, the algebra between passes gains less from BLAS's threads
+# than the next pass loses while they spin.
+_SMALL_ALGEBRA = 4_000_000
 
 
 @dataclass
@@ -163,6 +168,9 @@ def _solve(
         check_memory(planned.memory - planned.cache, backend.resources)
     with (
         listener(call.progress) as show,
+        one_thread()
+        if route.small < _SMALL_ALGEBRA and planned.blocks > 1
+        else contextlib.nullcontext(),
         Run(
             A,
             backend,

@@ -39,8 +39,27 @@ def host() -> str:
 
 
 @cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
+def _libraries() -> list[Any]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: Any, count: int) -> None:
+    """From threadpoolctl 3.8, only the thread that first set OpenBLAS's count can set it again."""
+    disown = getattr(library, "clear_controlling_thread", lambda force: None)
+    disown(force=True)
+    library.set_num_threads(count)
+    disown(force=True)
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS on one thread."""
+    with contextlib.ExitStack() as stack:
+        for library in _libraries():
+            if (count := library.num_threads) != 1:
+                stack.callback(_set_threads, library, count)
+                _set_threads(library, 1)
+        yield
 
 
 @contextlib.contextmanager
@@ -48,9 +67,10 @@ def task_of(run: str, alone: bool = False) -> Iterator[None]:
     """Run a task on one BLAS thread (unless it is ``alone``), and restore the settings after."""
     with _lock:
         check_alive(run)
-        if not _running.total() and not alone:
-            _restore.enter_context(_blas().limit(limits=1, user_api="blas"))
-            _restore.enter_context(_reusing_memory())
+        if not alone:
+            if not _running.total():
+                _restore.enter_context(_reusing_memory())
+            _restore.enter_context(one_thread())  # in every task: some libraries count by thread
         _running[run] += 1
     try:
         yield

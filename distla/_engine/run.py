@@ -170,7 +170,9 @@ class Run:
             for leaf, name in zip(leaves, names, strict=True)
         )
         sweep = Sweep(self._token, A, kernel, layout, unchecked, guarded and only is None, specs)
-        self.history.append({"label": kernel.label, "input": is_input, "resumed": False})
+        self.history.append(
+            {"label": kernel.label, "input": is_input, "dtype": str(A.dtype), "resumed": False}
+        )
 
         written, tally = self._recall_or_compute(sweep, blocks, is_input)
 

@@ -28,12 +28,16 @@ def is_too_large(norm: float, dtype: np.dtype) -> bool:
     return norm > _SAFE_NORMS[np.finfo(dtype).bits][1]
 
 
+def is_in_range(norm: float, dtype: np.dtype) -> bool:
+    return not (is_too_large(norm, dtype) or 0 < norm < _SAFE_NORMS[np.finfo(dtype).bits][0])
+
+
 def check_range(norm: float, dtype: np.dtype) -> None:
     if norm > float(np.finfo(dtype).max):
         raise InputError(
             f"The matrix's norm is too large for {dtype}. Scale it down, or use a wider type."
         )
-    if is_too_large(norm, dtype) or 0 < norm < _SAFE_NORMS[np.finfo(dtype).bits][0]:
+    if not is_in_range(norm, dtype):
         raise OutOfRange(math.frexp(norm)[1] - 1)
 
 

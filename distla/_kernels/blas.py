@@ -54,23 +54,31 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: str | int | Array) -> Non
     _routine(_PREFIXES[dtype.char] + name)(*addresses)
 
 
-def solve_right(P: Array, R: Array) -> Array:
-    """``P @ inv(R)`` for an upper triangular ``R``, by substitution."""
-    X, (m, n) = np.array(P, order="K"), P.shape
-    one = np.ones(1, X.dtype)
+def solve_right(P: Array, R: Array, then: Array | None = None) -> Array:
+    """``P @ inv(R)`` by substitution; and that times ``then``. Both are upper triangular."""
+    X = np.array(P, order="K")
+    _apply_triangle("trsm", X, R)
+    if then is not None:
+        _apply_triangle("trmm", X, then)
+    return X
+
+
+def _apply_triangle(routine: str, X: Array, R: Array) -> None:
+    (m, n), one = X.shape, np.ones(1, X.dtype)
     if X.flags.f_contiguous:
-        _call(
-            "trsm", X.dtype, "R", "U", "N", "N", m, n, one, np.asfortranarray(R, X.dtype), n, X, m
-        )
+        U = np.asfortranarray(R, X.dtype)
+        _call(routine, X.dtype, "R", "U", "N", "N", m, n, one, U, n, X, m)
     else:  # Fortran sees the transposes
         L = np.ascontiguousarray(R, X.dtype)
-        _call("trsm", X.dtype, "L", "L", "N", "N", n, m, one, L, n, X, n)
-    return X
+        _call(routine, X.dtype, "L", "L", "N", "N", n, m, one, L, n, X, n)
 
 
 def add_gram(G: Array, P: Array) -> None:
     """Add ``Pᴴ P`` to the upper triangle of ``G``, which is in C order and of ``P``'s dtype."""
     (m, n), is_complex = P.shape, P.dtype.kind == "c"
+    if n <= _NARROW and not is_complex:  # NumPy's BLAS is a quarter faster here, and n² is small
+        G += np.triu(P.T @ P)
+        return
     name, one = "herk" if is_complex else "syrk", np.ones(1, real(P.dtype))
     step = P.strides[1] // P.itemsize
     if not is_complex and P.strides[0] == P.itemsize and step >= m and P.flags.aligned:

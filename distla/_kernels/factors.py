@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distla._kernels.base import Output, Writer
-from distla._kernels.blocks import Array, Block, adjoint, dense, energy, gram
+from distla._kernels.blocks import Array, Block, adjoint, adjoint_times, dense, energy, gram
 from distla._kernels.projection import sparse_residual
 from distla._kernels.random import gaussian_rows
 
@@ -39,7 +39,7 @@ class CopyWithGram(Writer[Array]):
 class LeftFactor(Writer[tuple[Array, Any, Any]]):
     """Write ``unit·Y`` for ``Y = AX``, and return ``(YᴴY, ‖E‖²_F, YᴴE)`` for ``E = A − YC``.
 
-    The last two are None without ``C``. The last ``filled`` columns of ``Y`` are replaced by
+    Without ``C`` the last two are those of ``E = A`` if ``projects``, and else None. The last ``filled`` columns of ``Y`` are replaced by
     Gaussians of size ``fill``: they stand for singular values of 0, whose vectors ``A`` cannot give.
     """
 
@@ -50,6 +50,7 @@ class LeftFactor(Writer[tuple[Array, Any, Any]]):
     fill: float = 0.0
     seed: int = 0
     unit: float = 1.0
+    projects: bool = False
     label = "tall factor"
 
     def outputs(self) -> tuple[Output, ...]:
@@ -60,11 +61,19 @@ class LeftFactor(Writer[tuple[Array, Any, Any]]):
         if self.filled:
             noise = gaussian_rows(self.seed, "null vectors", start, (len(Y), self.filled), Y.dtype)
             Y[:, -self.filled :] = self.fill * noise
-        measured = (None, None) if self.C is None else _residual(panel, Y, self.C)
+        measured: tuple[Any, Any] = (None, None)
+        if self.C is not None:
+            measured = _residual(panel, Y, self.C)
+        elif self.projects:
+            measured = energy(panel), adjoint(adjoint_times(panel, Y))
         return (Y if self.unit == 1 else Y * self.unit,), (gram(Y), *measured)
 
     def result_bytes(self, columns: int) -> int:
-        return 8 * self.X.shape[1] * (self.X.shape[1] + (0 if self.C is None else columns))
+        return (
+            8
+            * self.X.shape[1]
+            * (self.X.shape[1] + columns * (self.projects or self.C is not None))
+        )
 
 
 def _residual(panel: Block, Y: Array, C: Array) -> tuple[float, Array]:

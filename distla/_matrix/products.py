@@ -24,16 +24,20 @@ class Product(View):
 
 
 class Solved(View):
-    """``base @ inv(R)`` for an upper triangular ``R`` of any condition, by substitution."""
+    """``base @ inv(R)`` for an upper triangular ``R`` of any condition, by substitution.
+
+    The result is multiplied by ``then``, which is upper triangular too, if that is given.
+    """
 
     densifies = True
 
-    def __init__(self, base: Matrix, R: Array) -> None:
+    def __init__(self, base: Matrix, R: Array, then: Array | None = None) -> None:
         super().__init__(base)
         self.R, self.nonzeros = np.ascontiguousarray(R, base.dtype), None
+        self.then = None if then is None else np.ascontiguousarray(then, base.dtype)
 
     def transform(self, panel: Block, start: int) -> Array:
-        return solve_right(dense(panel), self.R)
+        return solve_right(dense(panel), self.R, self.then)
 
 
 class Residual(View):

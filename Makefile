@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint benchmark clean
+
+# Each stamp installs what its targets need, and again when the dependencies change.
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+.venv/.core: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable ".[dev]"
+	touch $@ .venv/.core
+
+demo: .venv/.core
+	$(BIN)/distla generate power-law demo/X.zarr --rows 200000 --columns 500 --exponent 2 --overwrite
+	$(BIN)/distla svd demo/X.zarr --tol 1e-3 --out demo/result.zarr --workers 2 --overwrite
+	$(BIN)/distla verify demo/result.zarr demo/X.zarr
+
+# Two test processes with one BLAS thread each: the matrices are small, and the tests many.
+test: .venv/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/.dev
+	$(BIN)/python -m workflows.benchmarks
+
+clean:
+	rm -rf .venv demo dist

@@ -1,0 +1,1 @@
+"""distla beside its peers: ``python -m workflows.benchmarks --help``."""
