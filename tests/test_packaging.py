@@ -1,0 +1,65 @@
+"""A wheel, and an install from a git URL, run the main job without extras outside the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+UV = Path(sys.executable).with_name("uv")
+pytestmark = [
+    pytest.mark.packaging,
+    pytest.mark.skipif(
+        not os.environ.get("DISTLA_PACKAGING_TESTS"),
+        reason="installs from the package index; set DISTLA_PACKAGING_TESTS=1",
+    ),
+]
+
+
+def run(*words, cwd=None, status=0):
+    environment = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")}
+    done = subprocess.run(
+        list(map(str, words)), cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def interpreter(version):
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    for path in (*pyenv.glob(f"versions/{version}.*/bin/python"), shutil.which(f"python{version}")):
+        if path and not subprocess.run([path, "-c", ""], capture_output=True).returncode:
+            return path
+    pytest.skip(f"Python {version} is not installed")
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    run(UV, "build", "--wheel", "--python", sys.executable, "--out-dir", folder, ROOT)
+    (wheel,) = folder.glob("*.whl")
+    assert {"distla/py.typed", "distla/_results/page.css"} <= set(zipfile.ZipFile(wheel).namelist())
+    return wheel
+
+
+@pytest.mark.parametrize("version", ["3.11", "3.13"])
+def test_the_main_job_runs_from_an_install(tmp_path, wheel, version):
+    python, distla = tmp_path / "env/bin/python", tmp_path / "env/bin/distla"
+    run(UV, "venv", "--python", interpreter(version), tmp_path / "env")
+    for source in (wheel, f"git+{ROOT.as_uri()}"):
+        install = ["--compile-bytecode", "--reinstall-package", "distla", f"distla @ {source}"]
+        run(UV, "pip", "install", "--python", python, *install, cwd=tmp_path)
+        matrix = ["exponential", "X.zarr", "--rows", 20_000, "--columns", 100, "--compress"]
+        run(distla, "generate", *matrix, "--overwrite", cwd=tmp_path)
+        job = ["X.zarr", "--tol", 1e-3, "--out", "result.zarr", "--workers", 2, "--overwrite"]
+        done = run(distla, "svd", *job, "--json", cwd=tmp_path)
+        assert json.loads(done.stdout)["rank"] == 70 and "warning" not in done.stderr.lower()
+        run(distla, "verify", "result.zarr", "X.zarr", cwd=tmp_path)
+    run(distla, "report", "result.zarr", "--html", "result.html", cwd=tmp_path)
+    (tmp_path / "X.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(100))
+    assert "hdf5" in run(distla, "info", "X.h5", cwd=tmp_path, status=2).stderr
