@@ -109,9 +109,8 @@ def problems(draw):
     if form == "dask":
         chunks = [draw(st.integers(max(1, size // 6), size)) for size in shape]
         return A, da.from_array(A, chunks)
-    return A, {"numpy": np.asarray, "fortran": np.asfortranarray, "sparse": scipy.sparse.csr_array}[
-        form
-    ](A)
+    forms = {"numpy": np.asarray, "fortran": np.asfortranarray, "sparse": scipy.sparse.csr_array}
+    return A, forms[form](A)
 
 
 def check(method, A, result, norm):
@@ -122,12 +121,11 @@ def check(method, A, result, norm):
     assert all(
         f.dtype.kind == "i" or np.finfo(f.dtype).eps == np.finfo(A.dtype).eps for f in factors
     )
-    eps, report = np.finfo(A.dtype).eps, result.report
+    eps, report = float(np.finfo(A.dtype).eps), result.report
     for Q in method.orthonormal(*factors):
         assert orthogonality_loss(Q) <= 450 * eps
-    exact = (
-        A if method.call is distla.cur else doubled(A)
-    )  # CUR's error is that of its own rounding
+    # CUR's error is that of its product in the matrix's own precision.
+    exact = A if method.call is distla.cur else doubled(A)
     factors = [f if f.dtype.kind == "i" or exact is A else doubled(f) for f in factors]
     error = relative_error(*method.frame(doubled(A), method.rebuild(exact, *factors)), norm)
     if report.error_kind == "exact":

@@ -261,3 +261,60 @@ def test_single_precision_passes_leave_no_trace(monkeypatch, goal, unit, wide):
     if "rank" in goal:
         s = np.linalg.svd(B / unit, compute_uv=False)
         np.testing.assert_allclose(s, values[: len(s)], rtol=0.01)
+
+
+def test_a_wide_qb_has_no_single_precision_passes_to_correct(monkeypatch):
+    monkeypatch.setattr("distla._algorithms.low_rank._ROUGH_ENTRIES", 0)
+    A = planted(90, 300, [3.0, 2.0, 1.0])
+    Q, B = map(np.asarray, distla.qb(A, 3, method="krylov", seed=0))
+    assert relative_error(A, Q @ B) < 1e-13
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_values_of_zeros_are_zeros_without_u(method):
+    assert not distla.svd(np.zeros((200, 90)), 2, method=method, compute_u=False, seed=0).s.any()
+
+
+@pytest.mark.parametrize("method", ["direct", "krylov"])
+def test_a_tolerance_far_from_the_units_of_the_matrix(method):
+    A = gaussian(100, 20)
+    for goal in ({"tol": 1e200}, {"atol": 1e200}):
+        assert distla.svd(A, method=method, **goal).report.rank == 1
+    with pytest.warns(distla.AccuracyWarning, match="tolerance was missed"):
+        assert distla.svd(A * 1e200, atol=1e-200, method=method).report.rank == 20
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_spectral_error_under_the_noise_is_not_called_exact(method):
+    A = planted(200, 30, np.where(np.arange(30) < 8, 1, 1e-10))
+    report = distla.svd(A, tol=1e-3, norm="2", method=method, seed=0).report
+    assert report.error >= 0.999e-10
+    assert report.error_kind == "bound" or report.error == pytest.approx(1e-10, rel=0.02, abs=0)
+
+
+def test_a_block_too_narrow_for_a_repeated_value_warns():
+    A = np.diag(np.where(J <= 12, 1, 0.5 * J**-0.3)[:400])
+    with pytest.warns(distla.AccuracyWarning, match="Raise block_size"):
+        distla.svd(A, 10, method="krylov", block_size=4, compute_u=False, seed=0)
+    s = distla.svd(np.diag(1 / J[:400]), 10, method="krylov", block_size=4, seed=0).s
+    np.testing.assert_allclose(s, 1 / J[:10], rtol=0.01)
+
+
+def test_subspace_iteration_stops_when_memory_has_no_room_for_the_rank(monkeypatch):
+    monkeypatch.setattr("distla._algorithms.judge._BLOCK_COPIES", 10**12)
+    with pytest.raises(distla.InputError, match="no memory for a wider one"):
+        distla.svd(np.eye(100), tol=0.1, method="subspace", seed=0)
+
+
+@pytest.mark.parametrize("goal", [{"rank": 20}, {"rank": 100}, {"tol": 0.3}, {"tol": 0.03}])
+@pytest.mark.parametrize(("unit", "wide"), [(1.0, False), (1e200, False), (1e-40, True)])
+def test_an_svd_after_single_precision_passes(monkeypatch, goal, unit, wide):
+    monkeypatch.setattr("distla._algorithms.low_rank._ROUGH_ENTRIES", 0)
+    values = np.exp(-np.arange(300) / 17)
+    A = unit * planted(500, 300, values, np.complex128 if wide else np.float64)
+    A = A.T if wide else A
+    result = distla.svd(A, method="krylov", seed=0, **goal)
+    assert max(orthogonality_loss(result.U), orthogonality_loss(result.Vh.T)) < 1e-13
+    assert result.report.error == pytest.approx(relative_error(A, product(result)), rel=1e-8)
+    assert result.report.error <= goal.get("tol", 1)
+    np.testing.assert_allclose(result.s / unit, values[: len(result.s)], rtol=0.01)

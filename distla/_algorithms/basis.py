@@ -96,22 +96,27 @@ class Basis:
         shifted, U = small.eigh(adjoint(Bh) @ Bh)
         s, V = np.sqrt(np.maximum(shifted - shift, 0)), Bh @ U
         V /= np.linalg.norm(V, axis=0)
+        if not self._energy:
+            s[:] = 0  # the shift was arbitrary, and its rounding is all that is left
         residual = math.sqrt(max(0.0, self._energy - s @ s))
         X = None if shift else self.W @ (Z @ U)
         self.spectrum = Spectrum(s, adjoint(V), self._energy, residual, self.precision, X)
         self.lagging, self.following = np.sqrt(np.maximum(squares, 0)), self._G[:, known:]
 
     def _power_step(self, Z: Array) -> Array:
-        A, step = (
-            self.precision.view(self.A),
-            PowerStep(np.ascontiguousarray(Z, self.precision.dtype)),
-        )
+        A = self.precision.view(self.A)
+        step = PowerStep(np.ascontiguousarray(Z, self.precision.dtype))
         if self._energy is not None:
             return self.run.reduce(A, step)
-        G, self._energy = self.run.reduce(A, Both(step, Energy()))
-        if self.precision.is_rough(self.A) and not is_in_range(self.run.norm(A), A.dtype):
+        if not self.precision.is_rough(self.A):
+            G, self._energy = self.run.reduce(A, Both(step, Energy()))
+            return G
+        # Only an input as it is gets rough passes, and the first pass finds that one's norm anyway.
+        G, norm = self.run.reduce(A, step), self.run.norm(A)
+        if not is_in_range(norm, A.dtype):
             self.sharpen()
             return self._power_step(Z)
+        self._energy = norm**2
         return G
 
     def residual_step(self, Z: Array) -> Array:

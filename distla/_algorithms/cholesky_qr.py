@@ -44,7 +44,7 @@ def sketch_for(A: Matrix, seed: int) -> SparseSign:
 
 
 def first_look(run: Run, A: Matrix) -> tuple[Array | None, Array]:
-    """One pass: the Cholesky factor of ``AᴴA`` if Cholesky QR is safe; and a sketch, if it is not."""
+    """One pass: the Cholesky factor of ``AᴴA`` if Cholesky QR is safe, and a sketch in case not."""
     G, SA = run.reduce(A, Both(Gram(), sketch_for(A, run.seed)))
     R = cholesky(G)
     # A column whose squares underflow has lost its digits in G.

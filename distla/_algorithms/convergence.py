@@ -20,6 +20,8 @@ _FIRST_RATE, _SLOWEST_RATE = 0.5, 0.97
 # A block is flat if its last value is this close to the last wanted one. A larger value that the
 # block has hardly touched may then hide for this many passes.
 _FLAT, _HIDING_PASSES = 0.97, 6
+# Values this close can stand in for each other, well within the error promised.
+_SAME = 0.998
 
 
 def value_error(history: list[Array], lagging: Array, rank: int, block: int, n: int) -> float:
@@ -51,3 +53,13 @@ def value_error(history: list[Array], lagging: Array, rank: int, block: int, n: 
     by_overlap = math.sqrt(2 * gain.max() * n / block) if may_hide else 0.0
 
     return max(_RESIDUAL_CAUTION * by_residual, _TREND_CAUTION * by_trend, by_overlap)
+
+
+def may_lack_copies(wanted: Array, block: int) -> bool:
+    """Whether values that are ``wanted`` could be missing altogether from a Krylov space.
+
+    It holds no more copies of a repeated value than its blocks have columns. So a run of that many
+    equal values may really be longer, which would push the smaller ones out.
+    """
+    firsts, lasts = wanted[: max(0, len(wanted) - block + 1)], wanted[block - 1 :]
+    return bool(((lasts >= _FLAT * firsts) & (wanted[-1] < _SAME * firsts)).any())

@@ -13,9 +13,11 @@ from distla._matrix.base import Matrix
 _FLOPS_PER_BYTE = 30.0
 # How much slower than a matrix product a flop is: in Householder QR, in a sparse-dense product,
 # and in a sparse-sparse one.
-_HOUSEHOLDER, _SPARSE, _SPARSE_GRAM = 2.5, 15.0, 200.0
+HOUSEHOLDER, _SPARSE, _SPARSE_GRAM = 2.5, 15.0, 200.0
 # The eigenpairs, and the SVD, of an n×n matrix take this many n³.
-_EIGH, _SVD = 12.0, 40.0
+EIGH, _SVD = 12.0, 40.0
+#: Scheduling a pass.
+PASS = 1e9
 # Copies of an n×n matrix that a task holds in a pass, and that LAPACK needs afterwards.
 _SQUARES_HELD = 8
 
@@ -27,9 +29,9 @@ def read(A: Matrix) -> float:
 def direct(A: Matrix, precision: Precision) -> float:
     m, n = A.shape
     if precision.stable:
-        return read(A) + _HOUSEHOLDER * 2 * m * n**2 + _SVD * n**3
+        return read(A) + HOUSEHOLDER * 2 * m * n**2 + _SVD * n**3
     gram = m * n**2 if A.nonzeros is None else _SPARSE_GRAM * A.nonzeros**2 / m
-    return read(A) + gram + _EIGH * n**3
+    return read(A) + gram + EIGH * n**3
 
 
 def direct_fits(A: Matrix, room: int) -> bool:
@@ -42,8 +44,8 @@ def krylov(A: Matrix, precision: Precision, known: int, block: int, passes: int)
     for step in range(1, passes + 1):
         width = min(n, known + step * block)
         if precision.stable:
-            total += 6 * m * n * width + _HOUSEHOLDER * 4 * m * width**2 + _SVD * n * width**2
+            total += 6 * m * n * width + HOUSEHOLDER * 4 * m * width**2 + _SVD * n * width**2
         else:
             entries = m * n if A.nonzeros is None else _SPARSE * A.nonzeros
-            total += 4 * entries * block / (1 + precision.is_rough(A)) + _EIGH * n * width**2
+            total += 4 * entries * block / (1 + precision.is_rough(A)) + EIGH * n * width**2
     return total + passes * read(A)

@@ -82,7 +82,7 @@ def sketched(run: Run, A: Matrix, kind: str | None) -> Array:
 
 
 def by_fastest(run: Run, A: Matrix) -> Factors:
-    """Cholesky QR if the Gram matrix shows it safe; the sketch for CQRRPT rides along."""
+    """Pivot the Cholesky factor where the first look allows that; else go on with CQRRPT."""
     R, SA = cholesky_qr.first_look(run, A)
     if R is None:
         return cqrrpt(run, A, SA)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
@@ -53,12 +53,7 @@ def direct(run: Run, A: Matrix, target: Target, precision: Precision | None = No
     margin = _DOUBLE_MARGIN if A.dtype == double(A.dtype) else RESOLVED
     while not spectrum.resolves(target, margin):
         spectrum = whole_spectrum(run, A, spectrum.precision.finer())
-    truncation = truncate(spectrum, target, A.dtype)
-    if truncation.spectral_error is not None and not spectrum.resolves(
-        Target(truncation.rank, norm="2")
-    ):
-        return _as_bound(truncation)
-    return truncation
+    return truncate(spectrum, target, A.dtype)
 
 
 def truncate(
@@ -69,10 +64,10 @@ def truncate(
     rank = target.rank or len(spectrum.s)
     if target.has_tolerance:
         rank = min(rank, least_rank(errors, max(0.0, spectrum.budget(target, dtype))) or rank)
-    return Truncation(spectrum, rank, method, float(errors[rank]) if target.norm == "2" else None)
-
-
-def _as_bound(truncation: Truncation) -> Truncation:
-    """Past a cliff the next singular value drowns in the Gram matrix's noise, which bounds it."""
-    error = np.sqrt((truncation.spectral_error or 0.0) ** 2 + truncation.spectrum.noise)
-    return replace(truncation, spectral_error=float(error), error_kind="bound")
+    if target.norm == "fro":
+        return Truncation(spectrum, rank, method)
+    if spectrum.resolves(Target(rank, norm="2")):
+        return Truncation(spectrum, rank, method, float(errors[rank]))
+    # Past a cliff the next singular value drowns in the Gram matrix's noise, which bounds it.
+    bound = math.sqrt(errors[rank] ** 2 + spectrum.noise)
+    return Truncation(spectrum, rank, method, bound, "bound")

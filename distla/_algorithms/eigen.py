@@ -37,9 +37,8 @@ _WORKING_BLOCKS = 8
 # Up to this size LAPACK is at once the fastest; up to the next, it takes over from a Krylov
 # iteration that has already cost twice as much.
 _SMALL, _MODERATE = 300, 2500
-# In flops of a matrix product: a real Schur form over n³, the same if Hermitian, and a pass's
-# scheduling.
-_SCHUR, _EIGH, _PASS = 60.0, 12.0, 1e9
+# A real Schur form takes this many n³ flops of a matrix product.
+_SCHUR = 60.0
 # Moduli are ordered as equal if they differ by less than this many tolerances, or at most this.
 _TIE, _LARGEST_TIE = 10, 1e-5
 # Rounding errors, in units of eps: of the entries, and of the arithmetic; and how many times their
@@ -135,8 +134,9 @@ class EigenJob(Job[Any]):
         width = count * block + 1  # a restart may keep one more, so as not to split a pair
         if self.method == "krylov" or n > _MODERATE or not direct_fits:
             return Sizes(block, width, self.max_passes - 1, False)
-        cubic = _EIGH if self.hermitian else _SCHUR
-        step = _PASS + cost.read(A) + 2 * block * A.nbytes // A.dtype.itemsize + cubic * width**3
+        cubic = cost.EIGH if self.hermitian else _SCHUR
+        products = 2 * block * A.nbytes // A.dtype.itemsize
+        step = cost.PASS + cost.read(A) + products + cubic * width**3
         return Sizes(block, width, min(self.max_passes - 1, 2 + int(2 * cubic * n**3 / step)), True)
 
     def _direct_bytes(self, A: Matrix) -> int:

@@ -25,7 +25,7 @@ _ABOVE_ROUNDING = 30.0
 
 @dataclass(frozen=True)
 class Factors:
-    """``A ≈ U·diag(s)·Vh`` with ``UᴴA = diag(s)·Vh``. ``s`` and ``Vh`` are in double precision."""
+    """``A ≈ U·diag(s)·Vh``. ``s`` and ``Vh`` are in double precision."""
 
     U: Matrix | None
     s: Array
@@ -43,13 +43,17 @@ def form_factors(
     *,
     compute_u: bool = True,
     measure: bool = True,
+    projects: bool = True,
 ) -> Factors:
-    """At most one pass over A. ``U = AX`` is checked, and repaired without A if it has to be."""
+    """At most one pass over A. ``U = AX`` is checked, and repaired without A if it has to be.
+
+    Single-precision passes are corrected here, by finding ``UᴴA``; or, unless the caller needs a
+    ``U`` that ``projects``, at half the flops by the SVD of ``AV`` (Rayleigh and Ritz).
+    """
     error = float(spectrum.errors()[rank])
     careful = _needs_care(A, spectrum, rank, measure)
     work = double(A.dtype) if careful else A.dtype
     rounding = rounding_error(A.dtype, work, rank) * spectrum.size("fro")
-    # After single-precision passes, this one also finds UᴴA: the correction, and a power step.
     is_rough = spectrum.precision.is_rough(A)
     X, s, Vh, null = _triplets(run, spectrum, rank, work, one_sided=careful or is_rough)
     if not (compute_u or careful):
@@ -63,29 +67,34 @@ def form_factors(
         null,
         A.shape[0] ** -0.5,
         run.seed,
-        projects=is_rough,
+        projects=is_rough and projects,
     )
     if not compute_u:
-        G, e, _ = run.reduce(cast(A, work), kernel)
-        # Without U the approximation is A·V·Vh, and these are the values that go with it.
-        return Factors(None, s, Vh, math.hypot(math.sqrt(e), rounding), rounding)
+        _, e, _ = run.reduce(cast(A, work), kernel)
+        # Without U, the approximation that is measured is A·V·Vh.
+        return Factors(None, s, Vh, _with_rounding(e, rounding), rounding)
     (Y,), (G, e, F) = run.write(cast(A, work), kernel)
     if not (careful or is_rough) and is_orthonormal(G, A.dtype):
         return Factors(Y, s, Vh, error, rounding)
 
     store_Q, R = reorthogonalize(run, Y, G)
-    B = R @ C if careful or not is_rough else 0
-    if careful or is_rough:
-        # Y = QR, and A = YC + E. So QᴴA = RC + R⁻ᴴ(YᴴE), and that much of E is no longer left out.
+    B = R @ C
+    if F is not None:
+        # Y = QR, and A = YC + E. So QᴴA = RC + R⁻ᴴ(YᴴE), and that part of E is no longer left out.
         gained = np.linalg.lstsq(adjoint(R), F, rcond=math.sqrt(epsilon(work)))[0]
-        B, error = B + gained, math.hypot(math.sqrt(max(0.0, e - energy(gained))), rounding)
+        B = B + gained if careful else gained  # else the pass took E = A
+        error = _with_rounding(e - energy(gained), rounding)
+    elif is_rough:
+        error = _with_rounding(run.norm(A) ** 2 - energy(B), rounding)
     U, s, Vh = small.svd(B)
+    lost = math.sqrt(energy(B - (U * s) @ Vh))  # LAPACK's SVD can be dozens of eps out
+    error, rounding = math.hypot(error, lost), math.hypot(rounding, lost)
     d = small.leading_phases(Vh)
     return Factors(store_Q(U * d, A.dtype), s, d.conj()[:, None] * Vh, error, rounding)
 
 
 def form_projection(run: Run, A: Matrix, spectrum: Spectrum, rank: int) -> tuple[Matrix, Factors]:
-    """One pass: ``Y = run.unit·AV`` for ``A ≈ AV·Vh``. This is ``Bᵀ``, when A is a wide matrix's transpose."""
+    """One pass: ``Y = run.unit·AV`` for ``A ≈ AV·Vh``. For a wide matrix ``Aᵀ``, that is ``Bᵀ``."""
     careful = _needs_care(A, spectrum, rank, True)
     work = double(A.dtype) if careful else A.dtype
     _, s, Vh, _ = _triplets(run, spectrum, rank, work, one_sided=True)
@@ -96,7 +105,11 @@ def form_projection(run: Run, A: Matrix, spectrum: Spectrum, rank: int) -> tuple
         exact = spectrum.complete
         e = spectrum.errors()[rank] ** 2 if exact else spectrum.energy - np.trace(G).real
     rounding = rounding_error(A.dtype, work, rank) * spectrum.size("fro")
-    return Y, Factors(None, s, Vh, math.hypot(math.sqrt(max(e, 0.0)), rounding), rounding)
+    return Y, Factors(None, s, Vh, _with_rounding(e, rounding), rounding)
+
+
+def _with_rounding(squared_error: float, rounding: float) -> float:
+    return math.sqrt(max(0.0, squared_error) + rounding**2)
 
 
 def _needs_care(A: Matrix, spectrum: Spectrum, rank: int, measure: bool) -> bool:

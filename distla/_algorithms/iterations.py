@@ -1,4 +1,4 @@
-"""The ways to grow a basis. Each runs until the judge is satisfied, and says whether it was."""
+"""The ways to grow a basis. Each runs until the judge is satisfied, or more would not help."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from distla._algorithms.basis import Basis
 from distla._algorithms.judge import Judge
+from distla._errors import InputError
 from distla._kernels.blas import householder_qr
 
 # Power steps after which an iteration gives up on values that are still moving.
@@ -36,35 +37,43 @@ Watch = Callable[[int], None]
 
 def block_krylov(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch) -> None:
     """Keep every block of [Ω, AᴴAΩ, (AᴴA)²Ω, …] (Musco and Musco, 2015). One pass a block."""
-    _iterate(basis, basis.extend, judge, knobs, watch, _MOST_KRYLOV_STEPS)
+    judge.krylov_block = knobs.block_size
+    _iterate(basis, judge, knobs, watch, keeps_blocks=True)
 
 
 def subspace_iteration(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch) -> None:
     """Keep only the last block, orthonormalized (Halko, Martinsson and Tropp, algorithm 4.4)."""
-    _iterate(basis, basis.restart, judge, knobs, watch, _MOST_SUBSPACE_STEPS)
+    _iterate(basis, judge, knobs, watch, keeps_blocks=False)
 
 
-def _iterate(
-    basis: Basis,
-    advance: Callable[[np.ndarray], None],
-    judge: Judge,
-    knobs: Knobs,
-    watch: Watch,
-    most_steps: int,
-) -> None:
+def _iterate(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch, keeps_blocks: bool) -> None:
     """Unlike the papers, this adds fresh random columns to a block while the target is unmet."""
+    advance = basis.extend if keeps_blocks else basis.restart
+    most_steps = _MOST_KRYLOV_STEPS if keeps_blocks else _MOST_SUBSPACE_STEPS
+
+    def is_settled() -> bool:
+        if judge.rank is None or judge.is_exhausted:
+            return judge.is_exhausted
+        if knobs.power_iterations is not None:
+            return steps >= knobs.power_iterations
+        return steps >= most_steps or judge.is_converged()
+
     width, steps = knobs.block_size or judge.first_width(), 0
     advance(basis.draw(width))
     while True:
         if judge.review():
-            if knobs.power_iterations is None:
-                enough = judge.is_converged() or (judge.rank is not None and steps >= most_steps)
-            else:
-                enough = judge.is_exhausted or (judge.rank and steps >= knobs.power_iterations)
-            if enough and judge.is_certified():
+            if (settled := is_settled()) and judge.is_certified():
                 return
-            if enough or not knobs.block_size or (judge.rank is None and advance == basis.restart):
-                width = judge.next_width(width, stuck=bool(enough))
+            # A block_size is kept for as long as blocks of that size can get there.
+            must_grow = settled or (judge.rank is None and not keeps_blocks)
+            if must_grow or not knobs.block_size:
+                width = judge.next_width(width, stuck=settled)
+            if must_grow and not keeps_blocks and width <= basis.width and steps >= most_steps:
+                raise InputError(
+                    f"The tolerance needs a basis of over {width:,} columns, and subspace "
+                    "iteration has no memory for a wider one. Give workers more (--memory), "
+                    "loosen the tolerance, or cap the rank."
+                )
         watch(width)
         following = basis.following[:, :width]
         advance(np.hstack([following, basis.draw(width - following.shape[1])]))
@@ -99,11 +108,12 @@ def adaptive_range_finder(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch
         width = knobs.block_size or max(_ADAPTIVE_BLOCK, basis.width)
         probes = judge.probes(width)
         for _ in range(max(steps, is_candidate)):
-            bound = probes.tighten()
-            if is_candidate:
-                judge.accept(bound)
-                if judge.is_certified(may_probe=False):
-                    return
+            if not is_candidate:
+                probes.advance()
+                continue
+            judge.accept(probes.tighten())
+            if judge.is_certified(may_probe=False):
+                return
         basis.extend(probes.latest[:, : judge.columns_left()])
         is_candidate = _review(basis, judge, knobs)
         if is_candidate and judge.is_certified(may_probe=False):
@@ -111,11 +121,13 @@ def adaptive_range_finder(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch
 
 
 def _review(basis: Basis, judge: Judge, knobs: Knobs) -> bool:
-    """Whether the basis is wide enough for the target, going over it again if it was too coarse."""
+    """Whether the basis is wide enough. One that was too coarse is gone over again."""
     while not judge.review():
         basis.extend(basis.draw(0))
-    if judge.is_exhausted or judge.rank is None or judge.rank != judge.target.rank:
-        return judge.is_exhausted or judge.rank is not None
+    if judge.rank is None or judge.is_exhausted:
+        return judge.is_exhausted
+    if judge.rank != judge.target.rank:  # the tolerance is met
+        return True
     least = judge.oversampled(judge.rank)
     if knobs.power_iterations is None and not judge.is_converged():
         return basis.width >= least + _SPARE_BLOCKS * _QB_BLOCK

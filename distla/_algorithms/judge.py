@@ -8,14 +8,8 @@ import numpy as np
 
 from distla._algorithms import direct
 from distla._algorithms.basis import Basis
-from distla._algorithms.convergence import value_error
-from distla._algorithms.spectral_norm import (
-    FAILURE_PROBABILITY,
-    MOST_STEPS,
-    PROBES,
-    Probes,
-    TruncationBound,
-)
+from distla._algorithms.convergence import may_lack_copies, value_error
+from distla._algorithms.spectral_norm import FAILURE_PROBABILITY, PROBES, Probes, TruncationBound
 from distla._algorithms.spectrum import RESOLVED, Truncation
 from distla._algorithms.target import Target, least_rank, tail_norms
 from distla._kernels.blocks import Array
@@ -36,6 +30,12 @@ _BLOCK_COPIES = 8
 # Probes are tried once the Ritz value this far along the basis is under this part of the error
 # allowed: the residual is about that value, and a few steps bound it within a factor of 1.3.
 _PROBE_POSITION, _PROBE_MARGIN, _PROBE_STEPS = 0.6, 0.7, 3
+# The most passes spent on probes that only tighten the reported error.
+_REPORTING_STEPS = 4
+# A squared residual within this many times the rounding noise cannot be made smaller.
+_MERE_NOISE = 16
+# The part of the error allowed that is used: a spectral bound is only found to four digits.
+_USED = 1 - 2e-4
 
 
 def oversampled(rank: int, n: int, oversampling: int | None = None) -> int:
@@ -56,6 +56,8 @@ class Judge:
         #: The least rank known to meet the target, if any is.
         self.rank: int | None = None
         self.value_error = math.inf
+        #: The width of all blocks, if the basis is a Krylov space and that width is fixed.
+        self.krylov_block: int | None = None
         self._history: list[Array] = []
         self._previous_rank: int | None = None
         self._beta, self._probed, self._trials = math.inf, False, 0
@@ -91,13 +93,12 @@ class Judge:
     def is_exhausted(self) -> bool:
         """Whether nothing but rounding is left outside the basis."""
         spectrum = self.basis.spectrum
-        nothing_left = spectrum.precision.stable and spectrum.residual**2 <= 16 * spectrum.noise
-        wide_enough = self.target.has_tolerance or self.rank is not None
-        return (
-            self.basis.width == self.basis.n
-            or (nothing_left and wide_enough)
-            or (not spectrum.energy and wide_enough)
-        )
+        if self.basis.width == self.basis.n:
+            return True
+        if self.rank is None and not self.target.has_tolerance:
+            return False  # the rank asked for needs its columns, even if they are empty
+        is_rounding = spectrum.residual**2 <= _MERE_NOISE * spectrum.noise
+        return not spectrum.energy or (spectrum.precision.stable and is_rounding)
 
     def is_converged(self) -> bool:
         """Whether more passes would no longer lower the rank, or raise the values, by much."""
@@ -110,7 +111,7 @@ class Judge:
         return self._is_near_least(self.rank)
 
     def is_certified(self, may_probe: bool = True) -> bool:
-        """In the spectral norm, spend passes on probes to show that the rank meets the tolerance."""
+        """In the spectral norm, spend passes on probes to show that the rank will do."""
         target, spectrum = self.target, self.basis.spectrum
         if target.norm == "fro" or not target.has_tolerance or self.is_exhausted:
             return True
@@ -166,21 +167,13 @@ class Judge:
         rank = self.rank or self._numerical_rank()
         if self.target.norm == "fro":
             return Truncation(spectrum, rank, method, value_error=self.value_error)
-        following, probes = spectrum.s[min(rank, len(spectrum.s) - 1)], self.probes()
-        is_open = not self.target.has_tolerance or rank == self.target.rank
-        while (
-            is_open
-            and self._beta > following
-            and not self.is_exhausted
-            and probes.steps < MOST_STEPS - 2
-        ):
-            self.accept(probes.tighten())
+        if rank == self.target.rank and not self.is_exhausted:  # no certificate was needed so far
+            following, probes = spectrum.s[min(rank, len(spectrum.s) - 1)], self.probes()
+            while self._beta > following and probes.steps < _REPORTING_STEPS:
+                self.accept(probes.tighten())
         error = TruncationBound(spectrum, self.basis.W).error(self._beta, rank)
-        kind, risk = (
-            ("probabilistic", self._trials * FAILURE_PROBABILITY)
-            if self._probed
-            else ("bound", 0.0)
-        )
+        kind = "probabilistic" if self._probed else "bound"
+        risk = self._probed * self._trials * FAILURE_PROBABILITY
         return Truncation(spectrum, rank, method, error, kind, risk, self.value_error)
 
     def _grown(self, width: int, wanted: int) -> int:
@@ -191,7 +184,7 @@ class Judge:
         return min(max(least, min(wanted, most)), max(width, fits), self.basis.n)
 
     def _budget(self) -> float:
-        return max(0.0, self.basis.spectrum.budget(self.target, self.basis.A.dtype)) * (1 - 2e-4)
+        return max(0.0, self.basis.spectrum.budget(self.target, self.basis.A.dtype)) * _USED
 
     def _errors(self, s: Array, residual: float) -> Array:
         return tail_norms(s, residual) if self.target.norm == "fro" else s
@@ -234,11 +227,13 @@ class Judge:
         return int(width * 2 ** min(doublings, 8))
 
     def _value_error(self, rank: int) -> float:
-        """The estimated error of the leading values, which ``σ² ≤ s² + ‖E‖²_F`` caps for certain."""
+        """The estimated error of the leading values; ``σ² ≤ s² + ‖E‖²_F`` caps it."""
         basis, spectrum = self.basis, self.basis.spectrum
         rank = min(rank, int(np.count_nonzero(spectrum.s**2 > RESOLVED * spectrum.noise)))
         if basis.width == basis.n or not rank:
             return 0.0
         certain = math.hypot(1, self._beta / spectrum.s[rank - 1]) - 1
+        if self.krylov_block and may_lack_copies(spectrum.s[:rank], self.krylov_block):
+            return certain
         block = max(basis.following.shape[1], 1)
         return min(certain, value_error(self._history, basis.lagging, rank, block, basis.n))

@@ -31,9 +31,8 @@ _SKETCH_FACTORS = (4, 6, 8, 12, 16, 24, 32)
 _LEAST_COLUMNS = 16
 # Copies of the sketch that a task holds at once.
 _SKETCHES_HELD = 8
-# In flops of a matrix product: a flop of Householder QR, of a product with a few vectors, and of
-# a sparse one; and scheduling a pass.
-_HOUSEHOLDER, _THIN, _SPARSE, _PASS = 2.5, 8.0, 30.0, 1e9
+# In flops of a matrix product: a flop of a dense, and of a sparse, product with a few vectors.
+_THIN, _THIN_SPARSE = 8.0, 30.0
 # The passes of the sketch method that are not steps: the sketch and the fresh gradients.
 _FIXED_PASSES = 4
 # Entries of b that may be decoded in vain, for each entry of A.
@@ -94,17 +93,17 @@ class LeastSquaresJob(Job[LeastSquares]):
         """The size of the sketch that costs least; None where TSQR is to be used."""
         m, n, k = max(A.shape), min(A.shape) + self.intercept, self.b.shape[1]
         dtype = np.result_type(A.dtype, self.b.dtype)
-        products = _SPARSE * k * A.nonzeros if A.nonzeros is not None else (_THIN + k) * m * n
-        step = _PASS + cost.read(A) + 4 * products
+        products = _THIN_SPARSE * k * A.nonzeros if A.nonzeros is not None else (_THIN + k) * m * n
+        step = cost.PASS + cost.read(A) + 4 * products
 
         def by_sketch(rows: int) -> float:
             passes = _FIXED_PASSES + _steps(n, rows, dtype)
-            return passes * step + _HOUSEHOLDER * 2 * rows * n * (n + k)
+            return passes * step + cost.HOUSEHOLDER * 2 * rows * n * (n + k)
 
         sizes = [factor * max(n, _LEAST_COLUMNS) for factor in _SKETCH_FACTORS]
         most = room // (_SKETCHES_HELD * (n + k) * double(dtype).itemsize)
         rows = min([size for size in sizes if size <= most] or sizes[:1], key=by_sketch)
-        by_tsqr = cost.read(A) + _HOUSEHOLDER * 2 * m * n * (n + k)
+        by_tsqr = cost.read(A) + cost.HOUSEHOLDER * 2 * m * n * (n + k)
         pays = rows <= most and by_sketch(rows) < by_tsqr
         return rows if self.method == "sketch" or (self.method == "auto" and pays) else None
 

@@ -24,8 +24,6 @@ from distla._results.low_rank import QB, SVD
 # The passes that block Krylov usually takes; and after how many `auto` finishes by the direct
 # route, if that fits, so that writing the factors is the seventh read at most.
 _KRYLOV_PASSES, _MOST_AUTO_PASSES = 4, 5
-# With a tolerance and no cap, a plan's figures are for ranks up to this.
-_PLANNED_RANK = 250
 # From this size on, single precision saves more time than correcting for it costs.
 _ROUGH_ENTRIES = 50_000_000
 
@@ -55,8 +53,7 @@ class LowRank:
 
     def route(self, A: Matrix, room: int, writes: bool = True) -> Route:
         (m, n), target, method = A.shape, self.target, self.choose(A, room)
-        rank = target.rank or (min(n, _PLANNED_RANK) if target.has_tolerance else n)
-        note = f"The figures are for a rank of up to {rank}." * (target.rank is None and rank < n)
+        rank, note = target.planned_rank(n)
         itemsize = double(A.dtype).itemsize
         # U, and a first draft of it in case it has to be made orthonormal.
         factor, draft = (writes * m * rank * size for size in (A.dtype.itemsize, itemsize))
@@ -76,10 +73,8 @@ class LowRank:
         stable = Precision.for_target(A, target).stable
         width = oversampled(rank, n, self.knobs.oversampling)
         width = min(n, width * (_KRYLOV_PASSES if stable else 1))
-        passes, small = (
-            self._passes(method, width, writes),
-            (4 if stable else 2) * n * width * itemsize,
-        )
+        passes = self._passes(method, width, writes)
+        small = (4 if stable else 2) * n * width * itemsize
         return route(passes, small, least_rows=4 * width if stable else 1, dense=stable)
 
     def _passes(self, method: str, width: int, writes: bool) -> tuple[int, int]:
@@ -148,9 +143,9 @@ class LowRank:
         is_promised = not target.has_tolerance and self.knobs.power_iterations is None
         if is_promised and truncation.value_error > self.value_error:
             verdict["warnings"].append(
-                f"The singular values have not converged to within {100 * self.value_error:g}%: the spectrum "
-                "is too flat near this rank. Raise oversampling or power_iterations, or use "
-                "method='direct'. The reported error is still that of these factors."
+                f"The singular values have not converged to within {100 * self.value_error:g}%: "
+                f"{self._cause(rank)}, or use method='direct'. The reported error is still that of "
+                "these factors."
             )
         return verdict | {
             "error": error,
@@ -158,6 +153,11 @@ class LowRank:
             "norm": target.norm,
             "details": details,
         }
+
+    def _cause(self, rank: int) -> str:
+        if (self.knobs.block_size or rank) < rank:
+            return "a block under the rank is slow, and can miss repeated values. Raise block_size"
+        return "the spectrum is too flat near this rank. Raise oversampling or power_iterations"
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,13 @@ class SVDJob(Job[SVD]):
         compute_u = self.compute_u or is_wide(A)
         found = self.problem.truncation(run, tall, route.method, will_correct=compute_u)
         factors = form_factors(
-            run, tall, found.spectrum, found.rank, compute_u=compute_u, measure=measure
+            run,
+            tall,
+            found.spectrum,
+            found.rank,
+            compute_u=compute_u,
+            measure=measure,
+            projects=False,
         )
         s, short = (factors.s * run.unit).astype(real(A.dtype)), factors.Vh.astype(A.dtype)
         arrays: dict[str, Any] = {"U": factors.U, "s": s, "Vh": short}
@@ -193,7 +199,8 @@ class QBJob(Job[QB]):
         return self.problem.route(upright(A), room)
 
     def solve(self, A: Matrix, run: Run, route: Route) -> Outcome:
-        found = self.problem.truncation(run, upright(A), route.method, will_correct=True)
+        # A wide matrix's Q is the basis itself, which no later pass corrects.
+        found = self.problem.truncation(run, upright(A), route.method, will_correct=not is_wide(A))
         arrays: dict[str, Any]
         if is_wide(A):
             Bt, factors = form_projection(run, A.T, found.spectrum, found.rank)

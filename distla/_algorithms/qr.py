@@ -82,7 +82,7 @@ def by_randomized_cholesky(
 
 
 def by_fastest(run: Run, A: Matrix) -> Factors:
-    """Cholesky QR if the Gram matrix shows it safe; the sketch for the next best rides along."""
+    """Two passes by Cholesky QR where that is safe; else three, by its randomized form."""
     R, SA = cholesky_qr.first_look(run, A)
     if R is None:
         return by_randomized_cholesky(run, A, True, SA)

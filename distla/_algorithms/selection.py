@@ -46,8 +46,6 @@ _MARGIN, _SPARE = 2.5, 16
 _ABOVE_DOUBT, _MERE_ROUNDING = 12.0, 30.0
 # How much lower each further attempt aims than the last one's miss suggests.
 _CAUTION = 0.97
-# With a tolerance and no cap, a plan's figures are for ranks up to this.
-_PLANNED_RANK = 250
 
 #: A tournament's result, and the matrix's first rows.
 Contest = tuple[Heats, tuple[Array, Array]]
@@ -111,7 +109,7 @@ class Selection:
 
     def route(self, A: Matrix, room: int, *, rows: bool, columns: bool, writes: bool) -> Route:
         (m, n), target, method = A.shape, self.target, self.choose(A, room, rows)
-        rank = target.rank or (min(n, _PLANNED_RANK) if target.has_tolerance else n)
+        rank, note = target.planned_rank(n)
         itemsize, width = double(A.dtype).itemsize, oversampled(rank, n)
         if method == "qb":
             basis = self.basis(target, "krylov").route(A, room, writes=False)
@@ -136,7 +134,7 @@ class Selection:
             3 * factor,
             least_rows,
             dense,
-            note=f"The figures are for a rank of up to {rank}." * (not target.rank and rank < n),
+            note=note,
             is_estimate=target.has_tolerance,
             spare_disk=2 * factor,
         )

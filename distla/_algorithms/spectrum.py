@@ -59,7 +59,7 @@ class Precision:
         level = cls(single(A.dtype) if rough else A.dtype)
         count = min(A.shape) if target.norm == "fro" else 1
         while target.tol and not level.stable:
-            if target.tol**2 >= RESOLVED * level.sum_noise(1.0, 1.0, count):
+            if target.tol >= math.sqrt(RESOLVED * level.sum_noise(1.0, 1.0, count)):
                 break
             level = level.finer()
         return level

@@ -13,6 +13,10 @@ from distla._matrix.base import Matrix
 
 # Merely rounding the factors, and multiplying them, costs a few eps.
 _FINEST_TOL = 4
+# With a tolerance and no cap, a plan's figures are for ranks up to this.
+_PLANNED_RANK = 250
+# An error allowed that is far above any norm in a run's units, and can still be squared.
+_LOOSEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -50,12 +54,21 @@ class Target:
                 + (", or convert the matrix to float64 (complex128)." if single else ".")
             )
 
+    def planned_rank(self, n: int) -> tuple[int, str]:
+        """The rank that a plan's figures are for, and a note if that is a guess."""
+        if self.rank is None and self.has_tolerance and n > _PLANNED_RANK:
+            return _PLANNED_RANK, f"The figures are for a rank of up to {_PLANNED_RANK}."
+        return self.rank or n, ""
+
     def in_units(self, unit: float) -> Target:
         return self if self.atol is None else replace(self, atol=self.atol / unit)
 
     def allowed(self, size: float) -> float:
         """The absolute error allowed for a matrix whose norm is ``size``."""
-        return min(math.inf if self.tol is None else self.tol * size, self.atol or math.inf)
+        if not self.has_tolerance:
+            return math.inf
+        relative = math.inf if self.tol is None else self.tol * size
+        return min(relative, math.inf if self.atol is None else self.atol, _LOOSEST)
 
     def shortfall(self, rank: int, error: float, size: float) -> list[str]:
         """The warning, if any, for a result whose relative error is ``error``."""
@@ -73,7 +86,7 @@ class Target:
 
 
 def tail_norms(s: Array, residual: float = 0.0) -> Array:
-    """The Frobenius error at each rank from 0 to ``len(s)``, if ``residual`` is left at the last."""
+    """The Frobenius error at each rank from 0 to ``len(s)``, where ``residual`` is left."""
     return np.sqrt(residual**2 + np.append(np.cumsum(s[::-1] ** 2)[::-1], 0.0))
 
 

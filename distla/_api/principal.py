@@ -10,13 +10,12 @@ from distla._algorithms.alora import AloraJob
 from distla._algorithms.iterations import Knobs
 from distla._algorithms.job import Job, is_wide, upright
 from distla._algorithms.low_rank import LowRank
-from distla._algorithms.norms import measure
 from distla._algorithms.pca import VALUE_ERROR, PCAJob
 from distla._algorithms.project import ProjectJob
 from distla._algorithms.target import Target
 from distla._api.low_rank import Method
 from distla._api.operation import Shared, operation
-from distla._api.verify import _largest_value, orthogonality
+from distla._api.verify import orthogonality, relative_error
 from distla._engine.access import check_seen
 from distla._engine.backend import backend_for
 from distla._engine.run import Run
@@ -225,14 +224,8 @@ def verify_pca(run: Run, A: Matrix, result: PCA) -> dict[str, Any]:
     else:
         Y = CentredColumns(cast(A, dtype), mean, None, weights)
         E = Residual(Y, open_matrix(scores), result.components)
-    error, size = (
-        measure(run, E, norm),
-        measure(run, Y, norm).value if norm == "fro" else _largest_value(run, Y),
-    )
-    return {
-        "error": error.value / (size or 1.0),
-        "error_kind": error.kind,
-        "orthogonality": orthogonality(run, result.components.T),
+    return relative_error(run, Y, E, norm, is_centred=True) | {
+        "orthogonality": orthogonality(run, result.components.T)
     }
 
 
@@ -242,10 +235,9 @@ def verify_alora(run: Run, A: Matrix, result: ALORA) -> dict[str, Any]:
     L = np.concatenate([centroid[:, None] / run.unit, Q], axis=1)
     R = np.concatenate([np.ones((1, A.shape[1]), B.dtype), B / run.unit], axis=0)
     L, R = (R.T, L.T) if is_wide(A) else (L, R)
-    error = measure(run, Residual(upright(A), open_matrix(L), np.asarray(R)), "fro").value
-    return {
-        "error": error / (run.norm(A) or 1.0),
-        "orthogonality": orthogonality(run, Q) if Q.shape[1] else 0.0,
+    E = Residual(upright(A), open_matrix(L), np.asarray(R))
+    return relative_error(run, A, E, "fro") | {
+        "orthogonality": orthogonality(run, Q) if Q.shape[1] else 0.0
     }
 
 

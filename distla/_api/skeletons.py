@@ -7,12 +7,11 @@ import numpy as np
 from distla._algorithms.cur import CURJob, cur_remainder
 from distla._algorithms.interpolative import InterpolativeJob
 from distla._algorithms.job import Job, is_wide, upright
-from distla._algorithms.norms import measure
 from distla._algorithms.pivoted_qr import PivotedQRJob
 from distla._algorithms.selection import Selection
 from distla._algorithms.target import Target
 from distla._api.operation import Shared, operation
-from distla._api.verify import _largest_value, orthogonality, product_error
+from distla._api.verify import orthogonality, product_error, relative_error
 from distla._engine.run import Run
 from distla._kernels.blocks import double
 from distla._kernels.pivoting import COEFFICIENT_BOUND
@@ -180,7 +179,7 @@ def verify_interpolative(run: Run, A: Matrix, result: Interpolative) -> dict[str
     else:
         E = Remainder(tall, indices, X.astype(double(X.dtype)))
     largest = float(np.abs(X).max())
-    return _relative_error(run, tall, E, result.report.norm) | {
+    return relative_error(run, tall, E, result.report.norm) | {
         "largest_coefficient": largest,
         "ok": largest <= COEFFICIENT_BOUND,
     }
@@ -192,10 +191,4 @@ def verify_cur(run: Run, A: Matrix, result: CUR) -> dict[str, Any]:
         columns, U, rows = rows, U.T, columns
     U = (U.astype(double(U.dtype)) * run.unit).astype(U.dtype)
     E = cur_remainder(tall, columns, U, run.take(tall, rows), is_wide(A))
-    return _relative_error(run, tall, E, result.report.norm)
-
-
-def _relative_error(run: Run, A: Matrix, E: Matrix, norm: str) -> dict[str, Any]:
-    error = measure(run, E, norm)
-    size = run.norm(A) if norm == "fro" else _largest_value(run, A)
-    return {"error": error.value / (size or 1.0), "error_kind": error.kind}
+    return relative_error(run, tall, E, result.report.norm)

@@ -128,9 +128,19 @@ def product_error(run: Run, A: Matrix, L: Any, R: Any, norm: str) -> dict[str, A
     if run.unit != 1:  # either factor may carry the units
         size = float(np.abs(np.asarray(R)).max()) or 1.0
         L, R = L * (size / run.unit), R / size
-    error = measure(run, Residual(A, open_matrix(L), np.asarray(R)), norm)
-    size = run.norm(A) if norm == "fro" else _largest_value(run, A)
-    return {"error": error.value / size if size else error.value, "error_kind": error.kind}
+    return relative_error(run, A, Residual(A, open_matrix(L), np.asarray(R)), norm)
+
+
+def relative_error(
+    run: Run, A: Matrix, E: Matrix, norm: str, *, is_centred: bool = False
+) -> dict[str, Any]:
+    """``‖E‖/‖A‖``. The passes have found the Frobenius norm of ``A``, unless it ``is_centred``."""
+    error = measure(run, E, norm)
+    if norm == "2":
+        size = _largest_value(run, A)
+    else:
+        size = measure(run, A, norm).value if is_centred else run.norm(A)
+    return {"error": error.value / (size or 1.0), "error_kind": error.kind}
 
 
 def _largest_value(run: Run, A: Matrix) -> float:

@@ -39,8 +39,9 @@ class CopyWithGram(Writer[Array]):
 class LeftFactor(Writer[tuple[Array, Any, Any]]):
     """Write ``unit·Y`` for ``Y = AX``, and return ``(YᴴY, ‖E‖²_F, YᴴE)`` for ``E = A − YC``.
 
-    Without ``C`` the last two are those of ``E = A`` if ``projects``, and else None. The last ``filled`` columns of ``Y`` are replaced by
-    Gaussians of size ``fill``: they stand for singular values of 0, whose vectors ``A`` cannot give.
+    Without ``C`` the last two are those of ``E = A`` if ``projects``, and else None. The last
+    ``filled`` columns of ``Y`` are replaced by Gaussians of size ``fill``: they stand for singular
+    values of 0, whose vectors ``A`` cannot give.
     """
 
     X: Array
@@ -69,11 +70,8 @@ class LeftFactor(Writer[tuple[Array, Any, Any]]):
         return (Y if self.unit == 1 else Y * self.unit,), (gram(Y), *measured)
 
     def result_bytes(self, columns: int) -> int:
-        return (
-            8
-            * self.X.shape[1]
-            * (self.X.shape[1] + columns * (self.projects or self.C is not None))
-        )
+        rank, measures = self.X.shape[1], self.projects or self.C is not None
+        return 8 * rank * (rank + columns * measures)
 
 
 def _residual(panel: Block, Y: Array, C: Array) -> tuple[float, Array]:
