@@ -230,3 +230,9 @@ def test_cluster_store_and_command(client, small_blocks, tmp_path, shape):
     assert report.json["error"] == pytest.approx(checked(A, distla.load(tmp_path / "cut")))
     assert run_command("verify", tmp_path / "cut", path).status == 0
     assert not distla.verify(stored, A[::-1, ::-1])["ok"]
+
+
+@pytest.mark.parametrize("goal", [{}, {"tol": 1e-3}, {"rank": 10}, {"rank": 10, "method": "qb"}])
+def test_rounding_does_not_order_the_dependent_columns(goal):
+    perm = distla.pivoted_qr(planted(400, 40, [3.0, 2.0, 1.0]), seed=0, **goal).perm
+    assert (np.diff(perm[3:]) > 0).all()

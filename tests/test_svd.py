@@ -109,6 +109,14 @@ def test_by_rank_every_value_is_within_one_percent(spectrum, rank):
     np.testing.assert_allclose(s, values[:rank], rtol=0.01)
 
 
+@pytest.mark.parametrize(("method", "rank"), [("krylov", 1), ("subspace", 40)])
+def test_a_rate_of_convergence_that_slows_down_is_allowed_for(method, rank):
+    values = 1 - J[:300] / 1200 if method == "krylov" else J[:300] ** -0.6
+    for seed in range(40):
+        s = distla.svd(np.diag(values), rank, method=method, compute_u=False, seed=seed).s
+        np.testing.assert_allclose(s, values[:rank], rtol=0.01)
+
+
 def test_values_that_have_not_converged_warn(monkeypatch):
     monkeypatch.setattr("distla._algorithms.iterations._MOST_KRYLOV_STEPS", 2)
     A = gaussian(1000, 400)

@@ -13,7 +13,7 @@ from distla._algorithms.selection import Search, contest, is_narrow
 from distla._algorithms.target import tail_norms
 from distla._kernels.blocks import Array, adjoint, epsilon
 from distla._kernels.extraction import Shares
-from distla._kernels.pivoting import live_count, padded, pivoted, triangular
+from distla._kernels.pivoting import live_count, padded, pivoted, settled, triangular
 
 
 class ColumnPivots:
@@ -60,7 +60,7 @@ class RowPivots:
 
         _, R, order = pivoted(rows.T)
         self.live = live_count(np.diagonal(R[:, order]))
-        order[self.live :].sort()  # rounding chose among these
+        order = settled(order, self.live)
         self.indices, self.rows = indices[order], rows[order]
         self.L, self.V = lower_triangular(self.rows)
 

@@ -20,6 +20,9 @@ _FIRST_RATE, _SLOWEST_RATE = 0.5, 0.97
 # A block is flat if its last value is this close to the last wanted one. A larger value that the
 # block has hardly touched may then hide for this many passes.
 _FLAT, _HIDING_PASSES = 0.97, 6
+# A spectrum is shallow if the value past the block is this part of the middle wanted one. For this
+# many passes, its estimate is then multiplied by this.
+_SHALLOW, _EARLY_PASSES, _SLOWING_CAUTION = 0.8, 3, 2.0
 # Values this close can stand in for each other, well within the error promised.
 _SAME = 0.998
 
@@ -52,7 +55,12 @@ def value_error(history: list[Array], lagging: Array, rank: int, block: int, n: 
     may_hide = is_flat and len(history) < _HIDING_PASSES
     by_overlap = math.sqrt(2 * gain.max() * n / block) if may_hide else 0.0
 
-    return max(_RESIDUAL_CAUTION * by_residual, _TREND_CAUTION * by_trend, by_overlap)
+    # Both of the first signs run low where the rate is still slowing down: in the first steps on a
+    # shallow spectrum, and in subspace iteration, which sees no values past its one block.
+    is_shallow = s[min(block, len(s) - 1)] >= _SHALLOW * wanted[rank // 2]
+    is_slowing = len(s) <= block or (is_shallow and len(history) <= _EARLY_PASSES)
+    estimate = max(_RESIDUAL_CAUTION * by_residual, _TREND_CAUTION * by_trend)
+    return max(estimate * (_SLOWING_CAUTION if is_slowing else 1), by_overlap)
 
 
 def may_lack_copies(wanted: Array, block: int) -> bool:

@@ -22,7 +22,7 @@ from distla._engine.run import Run
 from distla._kernels.base import Output, Writer
 from distla._kernels.blas import solve_right
 from distla._kernels.blocks import Array, Block, double, energy, epsilon, gram
-from distla._kernels.pivoting import COHERENT_ROUNDING, fit, pivoted
+from distla._kernels.pivoting import COHERENT_ROUNDING, fit, pivoted, settled
 from distla._kernels.small import triangular_inverse
 from distla._matrix.base import Matrix
 from distla._matrix.products import Product, Residual
@@ -59,7 +59,7 @@ def numerical_rank(errors: Array, dtype: np.dtype) -> tuple[int, bool]:
 def _revealed(B: Array, dtype: np.dtype) -> tuple[Array, Array, Array]:
     Z, T, order = pivoted(B)
     rank = numerical_rank(tail_norms(np.linalg.norm(T, axis=1)), dtype)[0]
-    return Z[:, :rank], T[:rank], order
+    return Z[:, :rank], T[:rank], settled(order, rank)
 
 
 def by_tsqr(run: Run, A: Matrix, rank: int | None = None) -> Factors:
@@ -69,6 +69,7 @@ def by_tsqr(run: Run, A: Matrix, rank: int | None = None) -> Factors:
     (Z, T, order), is_doubtful = pivoted(R), False
     if rank is None:
         rank, is_doubtful = numerical_rank(tail_norms(np.linalg.norm(T, axis=1)), A.dtype)
+        order = settled(order, rank)
     Q, T = store_Q(run.keep(Z[:, :rank]), A.dtype), run.keep(T[:rank])
     error = measure(run, Residual(A, Q, T), "fro").value if is_doubtful else None
     return Factors("tsqr", Q, T, run.keep(order), error)

@@ -11,6 +11,7 @@ from distla._algorithms.basis import Basis
 from distla._algorithms.judge import Judge
 from distla._errors import InputError
 from distla._kernels.blas import householder_qr
+from distla._kernels.blocks import Array
 
 # Power steps after which an iteration gives up on values that are still moving.
 _MOST_KRYLOV_STEPS, _MOST_SUBSPACE_STEPS = 15, 40
@@ -88,10 +89,7 @@ def blocked_qb(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch) -> None:
     steps = _QB_STEPS if knobs.power_iterations is None else knobs.power_iterations
     width = knobs.block_size or _QB_BLOCK
     while True:
-        Z = basis.draw(min(width, judge.columns_left()))
-        for _ in range(steps):
-            Z = householder_qr(basis.residual_step(Z))[0]
-        basis.extend(Z)
+        basis.extend(_sample_residual(basis, min(width, judge.columns_left()), steps))
         if _review(basis, judge, knobs) and judge.is_certified():
             return
 
@@ -100,24 +98,33 @@ def adaptive_range_finder(basis: Basis, judge: Judge, knobs: Knobs, watch: Watch
     """Halko, Martinsson and Tropp's algorithm 4.2, with probes drawn in doubling batches.
 
     A batch bounds the residual's spectral norm; if the bound is too large, it joins the basis.
-    In the Frobenius norm the error is known exactly, and the bound is not needed.
+    The bound is not needed in the Frobenius norm, where the error is known exactly, nor while the
+    Ritz values already show the basis too narrow.
     """
     steps = _ADAPTIVE_STEPS if knobs.power_iterations is None else knobs.power_iterations
     is_candidate = False
     while True:
         width = knobs.block_size or max(_ADAPTIVE_BLOCK, basis.width)
-        probes = judge.probes(width)
-        for _ in range(max(steps, is_candidate)):
-            if not is_candidate:
-                probes.advance()
-                continue
-            judge.accept(probes.tighten())
-            if judge.is_certified(may_probe=False):
-                return
-        basis.extend(probes.latest[:, : judge.columns_left()])
+        if is_candidate:
+            probes = judge.probes(width)
+            for _ in range(max(steps, 1)):
+                judge.accept(probes.tighten())
+                if judge.is_certified(may_probe=False):
+                    return
+            basis.extend(probes.latest[:, : judge.columns_left()])
+        else:
+            basis.extend(_sample_residual(basis, min(width, judge.columns_left()), steps))
         is_candidate = _review(basis, judge, knobs)
         if is_candidate and judge.is_certified(may_probe=False):
             return
+
+
+def _sample_residual(basis: Basis, columns: int, steps: int) -> Array:
+    """Fresh columns after power steps on the residual, a pass each."""
+    Z = basis.draw(columns)
+    for _ in range(steps):
+        Z = householder_qr(basis.residual_step(Z))[0]
+    return Z
 
 
 def _review(basis: Basis, judge: Judge, knobs: Knobs) -> bool:

@@ -22,6 +22,7 @@ from distla._kernels.base import Output, Writer
 from distla._kernels.blas import solve_right
 from distla._kernels.blocks import Array, Block, adjoint, double, epsilon, gram
 from distla._kernels.extraction import Coordinates
+from distla._kernels.pivoting import settled
 from distla._kernels.random import gaussian_rows
 from distla._kernels.small import with_positive_diagonal
 from distla._matrix.base import Matrix
@@ -52,7 +53,7 @@ def tall_factors(pivots: ColumnPivots, rank: int) -> Fit[Truncated]:
     """One pass writes Q. It is repaired, without the matrix, if it is not orthonormal."""
     search, outline, live = pivots.search, pivots.outline, min(rank, pivots.live)
     run, A = search.run, search.A
-    order, T = run.keep(outline.order), run.keep(outline.T[:rank].copy())
+    order, T = run.keep(settled(outline.order, outline.live)), run.keep(outline.T[:rank].copy())
     J, claimed = order[:live], outline.error(live, search.norm)
     X = scipy.linalg.solve_triangular(T[:live, J], T[:live], check_finite=False)
     doubt, solving = outline.doubt(J, X), outline.rounding(J, X, T.dtype)

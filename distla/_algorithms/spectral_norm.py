@@ -49,18 +49,13 @@ class Probes:
     def latest(self) -> Array:
         return self._powers[-1]
 
-    def advance(self) -> None:
-        """One pass: take another power step."""
+    def tighten(self) -> float:
+        """One pass: take another power step, and return the bound."""
         Z = self._step(self._powers[-1])
         scale = float(np.abs(Z).max())
         self._powers.append(Z / (scale or 1.0))
         self._scales.append(scale)
-
-    def tighten(self) -> float:
-        """One pass: advance, and return the bound."""
-        self.advance()
-        is_zero = not self._scales[-1]
-        self.bound = 0.0 if is_zero else min(self.bound, math.sqrt(self._eigenvalue_bound()))
+        self.bound = min(self.bound, math.sqrt(self._eigenvalue_bound())) if scale else 0.0
         return self.bound
 
     def _eigenvalue_bound(self) -> float:

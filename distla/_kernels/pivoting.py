@@ -55,6 +55,11 @@ def live_count(pivots: Array) -> int:
     return len(live) if live.all() else int(np.argmin(live))
 
 
+def settled(order: Array, live: int) -> Array:
+    """``order``, ascending past the ``live`` pivots, where rounding alone had chosen it."""
+    return np.concatenate([order[:live], np.sort(order[live:])])
+
+
 def padded(chosen: Array, count: int) -> Array:
     """``chosen``, and then the lowest other indices, up to ``count`` in all."""
     spare = np.setdiff1d(np.arange(count), chosen)
