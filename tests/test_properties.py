@@ -113,6 +113,16 @@ def problems(draw):
     return A, forms[form](A)
 
 
+def solve(method, source, as_large, **goal):
+    """``as_large`` takes the shortcuts, in squares and single precision, that large inputs take."""
+    with pytest.MonkeyPatch.context() as patch:
+        if as_large:
+            for name in ("direct._TRIFLING_FLOPS", "direct._TRIFLING_COLUMNS"):
+                patch.setattr(f"distla._algorithms.{name}", 0)
+            patch.setattr("distla._algorithms.low_rank._ROUGH_ENTRIES", 0)
+        return method.call(source, **goal, **method.options)
+
+
 def check(method, A, result, norm):
     """Returns the true error, after holding the report to it."""
     factors = [np.asarray(factor) for factor in result]
@@ -138,13 +148,13 @@ def check(method, A, result, norm):
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("name", METHODS)
-@given(problem=problems(), part=st.floats(0, 1), seed=st.integers(0, 99))
-def test_by_rank_the_reported_error_is_the_true_one(name, problem, part, seed):
+@given(problem=problems(), part=st.floats(0, 1), seed=st.integers(0, 99), as_large=st.booleans())
+def test_by_rank_the_reported_error_is_the_true_one(name, problem, part, seed, as_large):
     method, (A, source) = METHODS[name], problem
     rank = 1 + int(part**2 * (min(A.shape) - 1))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*not converged", distla.AccuracyWarning)
-        result = method.call(source, rank, seed=seed, **method.options)
+        result = solve(method, source, as_large, rank=rank, seed=seed)
     assert result.report.rank == rank
     check(method, A, result, "fro")
 
@@ -156,11 +166,12 @@ def test_by_rank_the_reported_error_is_the_true_one(name, problem, part, seed):
     part=st.floats(0, 1),
     norm=st.sampled_from(["fro", "2"]),
     seed=st.integers(0, 99),
+    as_large=st.booleans(),
 )
-def test_a_tolerance_holds(name, problem, part, norm, seed):
+def test_a_tolerance_holds(name, problem, part, norm, seed, as_large):
     method, (A, source) = METHODS[name], problem
     eps = float(np.finfo(A.dtype).eps)
     finest = 100 * eps**0.5 if method.call is distla.cur else max(1e-12, 100 * eps)
     tol = 0.9 * finest**part
-    result = method.call(source, tol=tol, norm=norm, seed=seed, **method.options)
+    result = solve(method, source, as_large, tol=tol, norm=norm, seed=seed)
     assert check(method, A, result, norm) <= tol and result.report.error <= tol

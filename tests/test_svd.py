@@ -326,3 +326,14 @@ def test_an_svd_after_single_precision_passes(monkeypatch, goal, unit, wide):
     assert result.report.error == pytest.approx(relative_error(A, product(result)), rel=1e-8)
     assert result.report.error <= goal.get("tol", 1)
     np.testing.assert_allclose(result.s / unit, values[: len(result.s)], rtol=0.01)
+
+
+@pytest.mark.parametrize("tail", [0, 1e-14, 1e-13, 1e-10])
+def test_an_error_lost_in_correcting_single_precision_is_a_bound(monkeypatch, tail):
+    monkeypatch.setattr("distla._algorithms.low_rank._ROUGH_ENTRIES", 0)
+    A = planted(300, 90, [3.0, 2.0, 1.0, tail])
+    for seed in range(5):
+        result = distla.svd(A, tol=0.1, method="krylov", sketch="srtt", seed=seed)
+        report, error = result.report, relative_error(A, product(result))
+        assert error <= 1.02 * report.error + 1e-15
+        assert report.error <= (1e-12 if report.error_kind == "bound" else 1.02 * error + 2e-15)

@@ -21,6 +21,9 @@ from distla._matrix.views import cast
 _TRUSTED_LOSS = {64: 1e-8, 32: 2e-2}
 # An error is taken from the spectrum only if it is this many times the factors' own rounding.
 _ABOVE_ROUNDING = 30.0
+# A difference of two sums of squares is uncertain by this many eps of either; and no longer exact
+# once that is this part of it.
+_CANCELLED, _STILL_EXACT = 16.0, 0.04
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Factors:
     #: The absolute Frobenius error, and the part of it that is rounding.
     error: float
     rounding: float
+    #: Whether the error was lost in a subtraction, so that ``error`` only bounds it.
+    is_bound: bool = False
 
 
 def form_factors(
@@ -78,19 +83,22 @@ def form_factors(
         return Factors(Y, s, Vh, error, rounding)
 
     store_Q, R = reorthogonalize(run, Y, G)
-    B = R @ C
+    B, doubt = R @ C, 0.0
     if F is not None:
         # Y = QR, and A = YC + E. So QᴴA = RC + R⁻ᴴ(YᴴE), and that part of E is no longer left out.
         gained = np.linalg.lstsq(adjoint(R), F, rcond=math.sqrt(epsilon(work)))[0]
         B = B + gained if careful else gained  # else the pass took E = A
         error = _with_rounding(e - energy(gained), rounding)
+        doubt = _CANCELLED * epsilon(work) * e
     elif is_rough:
         error = _with_rounding(run.norm(A) ** 2 - energy(B), rounding)
     U, s, Vh = small.svd(B)
     lost = math.sqrt(energy(B - (U * s) @ Vh))  # LAPACK's SVD can be dozens of eps out
     error, rounding = math.hypot(error, lost), math.hypot(rounding, lost)
     d = small.leading_phases(Vh)
-    return Factors(store_Q(U * d, A.dtype), s, d.conj()[:, None] * Vh, error, rounding)
+    if is_bound := doubt > _STILL_EXACT * error**2:
+        error = math.sqrt(error**2 + doubt)
+    return Factors(store_Q(U * d, A.dtype), s, d.conj()[:, None] * Vh, error, rounding, is_bound)
 
 
 def form_projection(run: Run, A: Matrix, spectrum: Spectrum, rank: int) -> tuple[Matrix, Factors]:

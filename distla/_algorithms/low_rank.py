@@ -147,9 +147,10 @@ class LowRank:
                 f"{self._cause(rank)}, or use method='direct'. The reported error is still that of "
                 "these factors."
             )
+        is_bound = factors.is_bound and truncation.error_kind == "exact"
         return verdict | {
             "error": error,
-            "error_kind": truncation.error_kind,
+            "error_kind": "bound" if is_bound else truncation.error_kind,
             "norm": target.norm,
             "details": details,
         }
