@@ -24,7 +24,7 @@ from distla._kernels.least_squares import (
     power_of_two,
 )
 from distla._matrix.base import Matrix
-from distla._matrix.formats.table_options import _as_texts
+from distla._matrix.formats.tables.options import as_texts
 from distla._matrix.open import open_source
 from distla._matrix.views import Zipped
 from distla._options import Help, NonNegative, Source
@@ -53,7 +53,7 @@ def lstsq(
     rhs_key: Annotated[str | None, Help("The array that is b, in a file with several.")] = None,
     rhs_columns: Annotated[
         list[str] | None,
-        BeforeValidator(_as_texts),
+        BeforeValidator(as_texts),
         Help("The columns of a table that are b. If A is the same table, it leaves them out."),
     ] = None,
     **shared: Unpack[Shared],

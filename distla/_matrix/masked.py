@@ -14,7 +14,7 @@ import numpy as np
 from distla._errors import InputError
 from distla._kernels.blocks import Array, Block
 from distla._matrix.base import Matrix, digest
-from distla._matrix.formats.staged import charge
+from distla._matrix.staged import charge
 from distla._matrix.views import Wrapper
 
 # Entries read at once where more is read than is kept: a mask can cover nearly everything.

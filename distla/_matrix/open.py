@@ -10,7 +10,7 @@ from distla._errors import InputError
 from distla._matrix.base import Matrix
 from distla._matrix.formats.files import open_path
 from distla._matrix.formats.objects import open_object
-from distla._matrix.formats.table_options import TableReading
+from distla._matrix.formats.tables.options import TableReading
 from distla._matrix.masked import without_nan_columns
 from distla._options import Help, checked, unknown
 

@@ -90,7 +90,7 @@ def advise(path: str, start: int = 0, length: int = 0) -> None:
 
 
 def overlaps(span: slice, step: int) -> Iterator[tuple[int, slice, slice]]:
-    """The cells of a regular grid that ``span`` meets: index, part of the cell, part of the span."""
+    """The cells of a regular grid that ``span`` meets: index, part of the cell and of the span."""
     for i in range(span.start // step, -(-span.stop // step)):
         low, high = max(span.start, i * step), min(span.stop, (i + 1) * step)
         yield i, slice(low - i * step, high - i * step), slice(low - span.start, high - span.start)

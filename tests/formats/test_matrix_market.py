@@ -11,8 +11,9 @@ import scipy.sparse
 
 from distla._errors import InputError, InputWarning
 from distla._kernels.blocks import dense
-from distla._matrix.formats import staging, text_lines
-from distla._matrix.formats.matrix_market import open_matrix_market
+from distla._matrix.formats.sparse import sorting
+from distla._matrix.formats.sparse.matrix_market import open_matrix_market
+from distla._matrix.formats.text import lines as text_lines
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 SMALL = BANNER + "% a note\n3 2 3\n1 1 1.5\n3 2 -2.5e1\n2 1 4\n"
@@ -107,8 +108,8 @@ def test_a_symmetric_file_with_both_triangles_warns(market):
 
 def test_memory_does_not_grow_with_the_entries(tmp_path, monkeypatch):
     monkeypatch.setattr(text_lines, "_BATCH", 1 << 14)
-    monkeypatch.setattr(staging, "BATCH", 1 << 12)
-    monkeypatch.setattr(staging, "_SAMPLED", 1 << 6)
+    monkeypatch.setattr(sorting, "BATCH", 1 << 12)
+    monkeypatch.setattr(sorting, "_SAMPLED", 1 << 6)
     peaks = []
     for m in (10_000, 80_000):
         path = tmp_path / f"{m}.mtx"

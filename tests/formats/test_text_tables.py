@@ -16,10 +16,10 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distla._errors import InputError, InputWarning
-from distla._matrix.formats import text_lines
-from distla._matrix.formats.text import open_text
-from distla._matrix.formats.text_layout import MAX_COLUMNS
+from distla import InputError, InputWarning, open_matrix
+from distla._matrix.formats.text import lines as text_lines
+from distla._matrix.formats.text.layout import MAX_COLUMNS
+from distla._matrix.formats.text.reader import open_text
 
 pytestmark = pytest.mark.filterwarnings("error::distla._errors.InputWarning")
 
@@ -315,7 +315,7 @@ def test_what_pandas_writes_comes_back_exactly(
 def small_batches(request, monkeypatch):
     monkeypatch.setattr(text_lines, "_BATCH", 1000)
     if request.param == "numpy":
-        monkeypatch.setattr("distla._matrix.formats.text_parser._ARROW_COLUMNS", 0)
+        monkeypatch.setattr("distla._matrix.formats.text.parser._ARROW_COLUMNS", 0)
 
 
 @pytest.mark.parametrize(("delimiter", "decimal"), [",.", ";,"])
@@ -367,7 +367,7 @@ def test_staged_once_under_the_fingerprint_of_the_source(table, tmp_path, caplog
 def test_url():
     with fsspec.open("memory://text-tables/a.csv.gz", "wb") as file:
         file.write(gzip.compress(CLEAN.encode()))
-    matrix = open_text("memory://text-tables/a.csv.gz", {})
+    matrix = open_matrix("memory://text-tables/a.csv.gz")
     np.testing.assert_array_equal(values(matrix), A)
     assert matrix.fingerprint()
 
@@ -384,8 +384,8 @@ def peak_bytes(action):
 
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(text_lines, "_BATCH", 1 << 14)
-    monkeypatch.setattr("distla._matrix.formats.table_staging.LOADED_UP_TO", 10)
-    monkeypatch.setattr("distla._matrix.formats.text_parser._ARROW_COLUMNS", 0)  # not traced
+    monkeypatch.setattr("distla._matrix.formats.tables.staging.LOADED_UP_TO", 10)
+    monkeypatch.setattr("distla._matrix.formats.text.parser._ARROW_COLUMNS", 0)  # not traced
     peaks, opened = [], []
     for rows in (2_000, 40_000):
         path = tmp_path / f"{rows}.csv"

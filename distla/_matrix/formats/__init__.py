@@ -1,1 +1,1 @@
-"""One reader a format."""
+"""The readers. ``files``, ``remote`` and ``objects`` choose one for a path, a URL or an object."""

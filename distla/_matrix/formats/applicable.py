@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from distla._errors import InputError
-from distla._matrix.formats.table_options import TableReading
+from distla._matrix.formats.tables.options import TableReading
 
 ARRAY = ("row_dim",)
 GROUP = ("key", "row_dim")

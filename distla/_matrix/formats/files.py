@@ -13,9 +13,9 @@ from urllib.parse import unquote
 from distla._errors import InputError
 from distla._matrix.base import Matrix
 from distla._matrix.formats.applicable import ARRAY, GROUP, TABLE, allow
-from distla._matrix.formats.flattened import flatten
-from distla._matrix.formats.npy import npy_array
-from distla._matrix.formats.stored import blaming, damaged
+from distla._matrix.formats.dense.flattened import flatten
+from distla._matrix.formats.dense.npy import npy_array
+from distla._matrix.formats.dense.stored import blaming, damaged
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -31,7 +31,7 @@ _MAGIC = {
 }
 # A file with one of these suffixes and other content is damaged, and must not be read as text.
 _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".nc", ".nc4", ".parquet", ".zarr")
-_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 # HDF5's signature may follow a user block of 512 bytes times a power of two.
 _HDF5_OFFSETS = [512 << power for power in range(12)]
 _HEAD = 64
@@ -66,34 +66,34 @@ def open_format(format: str, path: str, reading: Any, vector: bool) -> Matrix:
         allow(reading, "a .npy file", ARRAY)
         return flatten(npy_array(path), reading)
     if format == "matrix_market":
-        from distla._matrix.formats.matrix_market import open_matrix_market
+        from distla._matrix.formats.sparse.matrix_market import open_matrix_market
 
         allow(reading, "a Matrix Market file")
         return _as_vector(open_matrix_market(path, reading), vector)
     if format == "parquet":
-        from distla._matrix.formats.parquet import open_parquet
+        from distla._matrix.formats.tables.parquet import open_parquet
 
         allow(reading, "a Parquet table", TABLE)
         return _as_vector(open_parquet(path, reading), vector)
     if format == "text":
-        from distla._matrix.formats.text import open_text
+        from distla._matrix.formats.text.reader import open_text
 
         allow(reading, "a text table", TABLE)
         return _as_vector(open_text(path, reading), vector)
     allow(reading, f"{path}, which is not a table", GROUP)
     if format == "zarr":
-        from distla._matrix.formats.zarr_tree import open_zarr
+        from distla._matrix.formats.zarr.tree import open_zarr
 
         return open_zarr(path, reading, vector)
     if format == "npz":
-        from distla._matrix.formats.npz import open_npz
+        from distla._matrix.formats.groups.npz import open_npz
 
         return open_npz(path, reading, vector)
     if format == "netcdf3":
-        from distla._matrix.formats.netcdf3 import open_netcdf3
+        from distla._matrix.formats.groups.netcdf3 import open_netcdf3
 
         return open_netcdf3(path, reading, vector)
-    from distla._matrix.formats.hdf5 import open_hdf5
+    from distla._matrix.formats.groups.hdf5 import open_hdf5
 
     return open_hdf5(path, reading, vector)
 
@@ -135,7 +135,7 @@ def _format_of(path: str) -> str:
 
 
 def _text_format(path: str) -> str:
-    from distla._matrix.formats.text_lines import open_bytes
+    from distla._matrix.formats.text.lines import open_bytes
 
     with open_bytes(path) as stream:  # decompressed, if it is compressed
         head = stream.read(_HEAD)
@@ -180,7 +180,7 @@ def listing_format(names: list[str]) -> str | None:
     """The format of a folder that has files with these names."""
     if any(name in ZARR_METADATA for name in names):
         return "zarr"
-    return "parquet" if any(name.lower().endswith(_PARQUET_SUFFIXES) for name in names) else None
+    return "parquet" if any(name.lower().endswith(PARQUET_SUFFIXES) for name in names) else None
 
 
 def unfinished(path: str) -> InputError:

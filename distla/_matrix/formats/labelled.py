@@ -15,12 +15,12 @@ from distla._errors import InputError
 from distla._kernels.blocks import Array
 from distla._matrix.base import Matrix, digest
 from distla._matrix.formats.applicable import ARRAY, GROUP, allow
+from distla._matrix.formats.dense.flattened import axes_of, flatten, row_dimensions
+from distla._matrix.formats.dense.stored import Box, Stored, blaming, file_stamp
 from distla._matrix.formats.files import open_path
-from distla._matrix.formats.flattened import axes_of, flatten, row_dimensions
-from distla._matrix.formats.labels import LOADED_UP_TO, Labels
+from distla._matrix.formats.groups.labels import LOADED_UP_TO, Labels
+from distla._matrix.formats.groups.tree import Entry, only_matrix
 from distla._matrix.formats.objects import open_array, open_object
-from distla._matrix.formats.stored import Box, Stored, blaming, file_stamp
-from distla._matrix.formats.tree import Entry, only_matrix
 from distla._options import unknown
 
 

@@ -16,10 +16,10 @@ from distla._errors import InputError
 from distla._matrix.arrays import DaskMatrix, InMemory, SparseInMemory, without_mask
 from distla._matrix.base import Matrix, working_dtype
 from distla._matrix.formats.applicable import ARRAY, GROUP, TABLE, allow
+from distla._matrix.formats.dense.flattened import axes_of, flatten, row_dimensions
+from distla._matrix.formats.dense.raw_file import RawFile
+from distla._matrix.formats.dense.stored import Resident
 from distla._matrix.formats.files import open_path
-from distla._matrix.formats.flattened import axes_of, flatten, row_dimensions
-from distla._matrix.formats.raw_file import RawFile
-from distla._matrix.formats.stored import Resident
 
 _FRAMES = {
     "pandas": ("DataFrame", "Series"),
@@ -33,12 +33,12 @@ def open_object(source: Any, reading: Any, vector: bool) -> Matrix:
         allow(reading, "a matrix that is already open: give it to open_matrix instead")
         return source
     if _is(source, "zarr", "Array", "AsyncArray", "Group") or _is_zarr_store(source):
-        from distla._matrix.formats.zarr_tree import open_zarr
+        from distla._matrix.formats.zarr.tree import open_zarr
 
         allow(reading, "a Zarr array or group", GROUP)
         return open_zarr(source, reading, vector)
     if _is(source, "h5py", "Dataset", "Group"):
-        from distla._matrix.formats.hdf5 import open_hdf5
+        from distla._matrix.formats.groups.hdf5 import open_hdf5
 
         allow(reading, "an HDF5 dataset or group", GROUP)
         return open_hdf5(source, reading, vector)
@@ -57,13 +57,10 @@ def open_object(source: Any, reading: Any, vector: bool) -> Matrix:
         key = f"{source.group().path}/{source.name}"
         return open_path(source.group().filepath(), {**reading, "key": key}, vector)
     if any(_is(source, module, *names) for module, names in _FRAMES.items()):
-        from distla._matrix.formats.parquet import open_frame
+        from distla._matrix.formats.tables.frames import open_frame
 
         allow(reading, "a data frame", TABLE)
-        series = getattr(source, "ndim", 2) == 1
-        matrix = open_frame(source.to_frame() if series else source, reading)
-        matrix.is_vector = series
-        return matrix
+        return open_frame(source, reading)
     allow(reading, f"an object of type {type(source).__name__}", ARRAY)
     return open_array(source, reading)
 

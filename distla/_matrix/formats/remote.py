@@ -13,9 +13,9 @@ import fsspec
 from distla._errors import InputError, RunError, require
 from distla._matrix.base import Matrix, digest
 from distla._matrix.formats import files
-from distla._matrix.formats.staged import Staged, announce
-from distla._matrix.formats.stored import info_stamp, is_passing
+from distla._matrix.formats.dense.stored import info_stamp, is_passing
 from distla._matrix.scratch import Scratch
+from distla._matrix.staged import Staged, announce
 
 _COPIED_AT_ONCE = 1 << 23
 

@@ -1,0 +1,1 @@
+"""Stored arrays of any number of dimensions, and how one becomes a matrix."""

@@ -1,0 +1,1 @@
+"""Files that hold several arrays under names, with their labels."""

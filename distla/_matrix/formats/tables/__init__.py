@@ -1,0 +1,1 @@
+"""What all tables share, and the typed ones: Parquet and data frames."""

@@ -1,0 +1,1 @@
+"""CSV, TSV and whitespace tables, as people save them."""
