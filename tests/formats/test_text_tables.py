@@ -170,6 +170,7 @@ def test_labels_and_numeric_headers_are_not_data(table, content, rows, columns):
         ("3 3\n" + ROWS.replace(",", " "), {"skip_rows": 1}, A),
         (CLEAN.replace(",", ":"), {"delimiter": ":"}, A),
         ("7", {}, [[7]]),
+        ("Q1 2024, site 3\nname;a;b\nx;5,25;3,25\n", {}, [[5.25, 3.25]]),
         ("Yields; final\n;y\n0;5\n1;3\n", {}, [[5], [3]]),
         (",y\n0,1.5\n1,2.5\n", {}, [[1.5], [2.5]]),
         ('"y"\n"1" 1.5\n"2" 2.5\n', {}, [[1.5], [2.5]]),

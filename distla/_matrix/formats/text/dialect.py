@@ -41,7 +41,13 @@ def find_delimiter(source: str, lines: Sequence[tuple[int, str]], decimal: str |
     weights = [_digits(text) for text in texts]
     tables = {d: [Dialect(d).split(text) for text in texts] for d in DELIMITERS + SPACE}
     scores = {d: sum(_digits("".join(_numbers(row))) for row in tables[d]) for d in tables}
-    usual = [d for d in DELIMITERS if _splits_most(tables[d], weights)]
+    # A title can outweigh one short row, but it is never the last line.
+    ends_in_semicolons = ";" in texts[-1] and all(map(_ANY_NUMBER.fullmatch, tables[";"][-1][1:]))
+    usual = [
+        d
+        for d in DELIMITERS
+        if _splits_most(tables[d], weights) or (d == ";" and ends_in_semicolons)
+    ]
     best = max(usual, key=scores.__getitem__, default=SPACE)
     spaced = [row for row in tables[SPACE] if any(_numbers(row))]
     if best == "\t" and scores[SPACE] >= scores[best]:
