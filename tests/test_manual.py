@@ -52,7 +52,7 @@ def public_objects():
                 yield pytest.param(item, module, id=name)
 
 
-@pytest.mark.parametrize(("item", "module"), public_objects())
+@pytest.mark.parametrize(("item", "module"), list(public_objects()))
 def test_docstring_examples(item, module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(item), {}, item.__name__, None, None)

@@ -44,7 +44,7 @@ def qr(
     >>> import distla, numpy as np
     >>> A = np.random.default_rng(0).standard_normal((2000, 40))
     >>> Q, R = distla.qr(A)
-    >>> np.allclose(Q @ R, A)
+    >>> np.allclose(np.asarray(Q) @ R, A)
     True
     """
     return QRJob(method, mode == "reduced")
