@@ -94,16 +94,16 @@ def run_command(*words):
 
 
 @contextlib.contextmanager
-def local_cluster(memory_limit="1GB"):
+def local_cluster(memory_limit="1GB", **changes):
     """A client of two one-thread worker processes, all on loopback."""
     from distributed import Client, LocalCluster
 
     with (
         LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
+            **{"n_workers": 2, "threads_per_worker": 1} | changes,
             memory_limit=memory_limit,
             host="127.0.0.1",
+            protocol="tcp://",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             worker_dashboard_address="127.0.0.1:0",

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 import secrets
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,17 +15,18 @@ from distla._algorithms.job import Job, Route, is_wide
 from distla._api.planning import Plan, plan_route
 from distla._engine.access import check_seen
 from distla._engine.backend import Backend, backend_for
-from distla._engine.folder import Folder
+from distla._engine.folder import Folder, storage_errors
+from distla._engine.outputs import scratch_beside
 from distla._engine.process import one_thread
 from distla._engine.progress import listener
 from distla._engine.resources import Resources, check_memory
 from distla._engine.run import Run
 from distla._engine.survey import OutOfRange
-from distla._errors import AccuracyWarning, InputError, RunError, warn
+from distla._errors import AccuracyWarning, InputError, warn
 from distla._matrix.base import Matrix
 from distla._matrix.scratch import check_room
 from distla._results.base import Outcome
-from distla._results.destination import Destination
+from distla._results.destination import Destination, check_unfinished
 from distla._results.dimensions import Dimensions
 from distla._results.lazy import as_array
 from distla._results.masks import input_shape, restored
@@ -61,12 +60,8 @@ class Call:
 
     @property
     def scratch(self) -> Any:
-        """By default beside ``out``, since all workers must see that anyway."""
-        if self.reading.get("scratch") is None and self.out is not None:
-            out = Folder.at(self.out)
-            parent = Path(out.url).parent
-            return parent if out.is_local and os.access(parent, os.W_OK) else None
-        return self.reading.get("scratch")
+        given = self.reading.get("scratch")
+        return scratch_beside(self.out) if given is None else given
 
     @cached_property
     def inputs(self) -> list[Matrix]:
@@ -89,19 +84,22 @@ class Call:
 
     def check(self) -> Destination | None:
         """Refuse what can be refused without a cluster and without a pass."""
+        if self.out is not None:  # before the input is opened, which may mean staging it
+            check_unfinished(Folder.at(self.out), self.overwrite)
         self.job.route(self.inputs[0], Resources.of_this_process().room)
         return None if self.out is None else Destination(self.out, self.overwrite, self.paths)
 
 
 def make_plan(call: Call, resources: Resources | None = None) -> Plan:
-    A, resources = call.inputs[0], resources or backend_for(call.client).resources
+    A, resources = call.inputs[0], resources or backend_for(call.client, call.inputs).resources
     return plan_route(A, call.route(resources.room), resources, resources.room, call.cache)
 
 
 def execute(call: Call) -> Any:
     started = time.perf_counter()
-    with _storage_errors(call):
-        destination, backend = call.check(), backend_for(call.client)
+    then = "run the same job again: it resumes from its checkpoint" if call.out else "try again"
+    with storage_errors(then):
+        destination, backend = call.check(), backend_for(call.client, call.inputs)
         check_seen(backend, call.paths)
         settings = {"seed": secrets.randbits(31) if call.seed is None else call.seed}
         settings["room"] = backend.resources.room
@@ -136,7 +134,7 @@ def _execute_stored(
         if not destination.is_finished:
             route = call.route(settings["room"])
             if destination.folder.is_local:
-                check_seen(backend, [destination.journal.folder.url])
+                check_seen(backend, [destination.work.url])
                 if not destination.is_resumed:
                     cure = "Free some space, or choose another out."
                     check_room(Path(destination.folder.url), route.least_disk, "disk", cure)
@@ -178,7 +176,7 @@ def _solve(
             room=settings["room"],
             cache=planned.cache,
             scratch=call.scratch,
-            journal=destination.journal if destination else None,
+            journal=destination.journal() if destination else None,
             listener=show,
         ) as run,
     ):
@@ -205,7 +203,7 @@ def _solve(
         shape=input_shape(A),
         dtype=str(A.dtype),
         reads=round(run.reads, 3),
-        resumed_passes=sum(entry["resumed"] and entry["input"] for entry in run.history),
+        resumed_passes=run.resumed_passes,
         seconds=time.perf_counter() - started,
         workers=backend.resources.workers,
         hosts=sorted(run.hosts),
@@ -221,18 +219,3 @@ def _solve(
 
 def _path_of(source: Any) -> str | None:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else None
-
-
-@contextlib.contextmanager
-def _storage_errors(call: Call) -> Iterator[None]:
-    """Say what a failure of the storage means for the job."""
-    try:
-        yield
-    except OSError as error:
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        cause = "The disk is full" if is_full else "Reading or writing failed"
-        cure = "Free some space" if is_full else "Check the storage"
-        again = (
-            "run the same job again: it resumes from its checkpoint" if call.out else "try again"
-        )
-        raise RunError(f"{cause} ({error}). {cure}, and {again}.") from error

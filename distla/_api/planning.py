@@ -17,7 +17,7 @@ class Plan:
     method: str
     #: The fewest and the most passes that are expected.
     passes: tuple[int, int]
-    #: The peak bytes in a worker, and how many of them are cached blocks.
+    #: The peak bytes in a worker, and how many of them are blocks kept between passes.
     memory: int
     cache: int
     #: The most bytes written, temporary ones included.
@@ -37,6 +37,8 @@ def plan_route(A: Matrix, route: Route, resources: Resources, room: int, cache: 
     share = min(A.nbytes, A.nbytes // resources.workers + 2 * A.nbytes // layout.blocks) + 4096
     is_reread = route.passes[1] > 1 and not (A.cheap or staged)
     cached = share if cache and is_reread and memory + share <= resources.comfortable else 0
+    if A.local and resources.is_cluster:
+        cached += share  # it is sent to the workers once, and Dask spills what does not fit
     extra = A.spent_reads + staged
     passes = (route.passes[0] + extra, route.passes[1] + extra)
     disk = route.disk + staged * A.nbytes

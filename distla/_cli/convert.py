@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import time
-from pathlib import Path
 from typing import Any
 
 from distla._cli import flags, summary
 from distla._cli.commands import TOOLS
 from distla._cli.operations import split_placement
 from distla._cluster.placement import Placement, connect
+from distla._engine.outputs import scratch_beside
 from distla._matrix.open import Reading, open_matrix
 from distla._options import parameters_of
 from distla._results.export import export
@@ -23,12 +22,11 @@ def _convert(values: dict[str, Any]) -> None:
     source, out, as_json = reading.pop("input"), reading.pop("out"), reading.pop("json", False)
     writing = {key: reading.pop(key, False) for key in ("overwrite", "compress")}
     started = time.perf_counter()
-    folder = Target(out, writing["overwrite"], [source]).folder  # before the input is staged
-    if folder.is_local and os.access(parent := Path(folder.url).parent, os.W_OK):
-        reading.setdefault("scratch", parent)  # all workers must see the output anyway
+    Target(out, writing["overwrite"], [source])  # refuses a bad one before the input is staged
+    reading.setdefault("scratch", scratch_beside(out))
     A = open_matrix(source, **reading)
     with connect(placement) as client:
-        export(A, out, client=client, progress=True, scratch=reading.get("scratch"), **writing)
+        export(A, out, client=client, progress=True, scratch=reading["scratch"], **writing)
     figures = {
         "shape": list(A.shape),
         "dtype": str(A.dtype),

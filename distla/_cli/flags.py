@@ -26,6 +26,7 @@ def positional(name: str, text: str) -> inspect.Parameter:
 
 
 JSON = switch("json", "Print the report as JSON, and nothing else, on standard output.")
+PLAN = switch("plan", "Print the method, passes, memory and disk, and do not run.")
 
 
 def command(
@@ -64,20 +65,19 @@ def _flag(parameter: inspect.Parameter, panel: str | None) -> inspect.Parameter:
         return parameter.replace(annotation=Annotated[str, argument])
 
     kinds = list(_kinds(parameter.annotation))
-    settings: dict[str, Any] = {"help": note.text, "rich_help_panel": panel, "show_default": False}
-    if not is_required and parameter.default not in (None, False):
-        settings["show_default"] = "on" if parameter.default is True else str(parameter.default)
-    value_type: Any = str
+    text, default = note.text, parameter.default
+    if not (is_required or default is None or default is False):
+        # In words, since Typer is given None for a default, and would put ours in brackets.
+        text += f" Default: {'on' if default is True else default}."
+    flag, metavar = f"--{name}", "PATH" if note.path else _metavar(kinds)
+    value_type: Any = list[str] if any(get_origin(kind) is list for kind in kinds) else str
     if bool in kinds:
-        value_type = bool
-        flag = f"--{name}" if parameter.default is False else f"--{name}/--no-{name}"
-    else:
-        flag, settings["metavar"] = f"--{name}", "PATH" if note.path else _metavar(kinds)
-        if any(get_origin(kind) is list for kind in kinds):
-            value_type = list[str]
-    annotation = Annotated[
-        value_type if is_required else value_type | None, typer.Option(flag, **settings)
-    ]  # type: ignore[valid-type]
+        value_type, metavar = bool, ""
+        flag += "" if default is False else f"/--no-{name}"
+    option = typer.Option(
+        flag, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
+    annotation = Annotated[value_type if is_required else value_type | None, option]  # type: ignore[valid-type]
     return parameter.replace(
         annotation=annotation, default=parameter.empty if is_required else None
     )

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from distla._cli import operations
+from distla._cli.commands import OPERATIONS
 from distla._cluster.batch import Request, read_request
 from distla._cluster.placement import APPLIES, CHOOSERS, route
 from distla._cluster.plain_yaml import options_from, parse_mapping, read_mapping
@@ -54,8 +55,8 @@ def _command(values: dict[str, Any]) -> str:
             raise unknown("key", near, ["command"])
         raise InputError("it names no command. Add a line such as 'command: svd'.")
     command = str(command).lower().replace("_", "-")
-    if command not in operations.OPERATIONS:
-        raise unknown("command", command, operations.OPERATIONS)
+    if command not in OPERATIONS:
+        raise unknown("command", command, OPERATIONS)
     return command
 
 

@@ -25,7 +25,6 @@ _SET = inspect.Parameter(
 _OVERWRITE = flags.switch(
     "overwrite", "Replace the distla result at out, once the new one is whole."
 )
-_PLAN = flags.switch("plan", "Print the method, passes, memory and disk, and do not run.")
 _DRY_RUN = flags.switch("dry_run", "Print the script, and do not submit it.")
 
 
@@ -72,7 +71,7 @@ run = flags.command(
     _run,
     "Run a job file. In a Slurm allocation, it uses every node.",
     {
-        None: [_JOB, _SET, _OVERWRITE, _PLAN, flags.JSON],
+        None: [_JOB, _SET, _OVERWRITE, flags.PLAN, flags.JSON],
         "Where to run, in place of the file's choice": parameters_of(Placement, {}),
     },
 )

@@ -13,11 +13,11 @@ from typing import Annotated, Any
 import typer
 
 from distla._cli.commands import OPERATIONS, TOOLS
-from distla._cluster.signals import stop_on_signals
+from distla._cluster.signals import STOPPED_STATUS, stop_on_signals
 from distla._errors import InputError, RunError
 from distla._version import __version__
 
-FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+FAILED, BAD_INPUT = 1, 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(end.code or 0)
     except (_Interrupted, KeyboardInterrupt):
         _say("stopped", "Run the same command again: a factorization goes on from its checkpoint.")
-        return STOPPED
+        return STOPPED_STATUS
     except Exception as error:
         if debug:
             import traceback
@@ -101,12 +101,14 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option(
+    "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
+)
+_DEBUG = typer.Option("--debug", metavar="", help="Show the traceback of an error.")
+
+
 def _distla(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
-    ] = False,
-    debug: Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")] = False,
+    version: Annotated[bool, _VERSION] = False, debug: Annotated[bool, _DEBUG] = False
 ) -> None:
     """QR, SVD, PCA and least squares of matrices too big for memory.
 

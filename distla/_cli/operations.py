@@ -17,11 +17,8 @@ from distla._errors import InputError
 from distla._matrix.open import Reading
 from distla._options import help_of, parameters_of, unknown
 
-__all__ = ["OPERATIONS", "parameters", "perform", "typer_function", "validated"]
-
 # The matrices' names in the mathematics, and in a command or a job file.
 _RENAMED = {"A": "input", "b": "rhs"}
-_PLAN = flags.switch("plan", "Print the method, passes, memory and disk, and do not run.")
 
 
 def _function(name: str) -> Callable[..., Any]:
@@ -90,5 +87,5 @@ def typer_function(name: str) -> Callable[..., None]:
     for key, parameter in parameters(name).items():
         home = next((panel for panel, keys in homes.items() if key in keys.__annotations__), None)
         panels[home].append(parameter)
-    panels["Job"] += [_PLAN, flags.JSON]
+    panels["Job"] += [flags.PLAN, flags.JSON]
     return flags.command(action, OPERATIONS[name], panels)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +44,7 @@ class Access:
         self._backend, self._run, self._room, self._scratch = backend, run, room, scratch
         self._execute = execute
         self._replaced: dict[tuple[Matrix, int], Matrix] = {}
+        self._staging_reads: Counter[Matrix] = Counter()
 
     def prepared(self, A: Matrix, height: int, axis: int = 0) -> Matrix:
         if isinstance(A, Wrapper):
@@ -58,17 +60,20 @@ class Access:
                 check_seen(self._backend, ready.paths())
             if needs_staging(ready, axis, self._room):
                 ready = self._staged(ready)
+            if ready.spent_reads > A.spent_reads:
+                self._staging_reads[A] += ready.spent_reads - A.spent_reads
             if ready.local and not isinstance(self._backend, Threads):
-                spent_reads = ready.spent_reads
                 ready = self._backend.send(ready, axis, height)
-                ready.spent_reads = spent_reads
             self._replaced[A, axis] = ready
         return self._replaced[A, axis]
 
     def spent_reads(self, source: Matrix) -> int:
         """The reads of ``source`` that went into opening and staging it."""
-        copies = (copy for (A, _), copy in self._replaced.items() if A is source)
-        return source.spent_reads + sum(copy.spent_reads - source.spent_reads for copy in copies)
+        return source.spent_reads + self._staging_reads[source]
+
+    def close(self) -> None:
+        """Free the copies now, and not whenever the garbage collector comes by."""
+        self._replaced.clear()
 
     def _staged(self, A: Matrix) -> Matrix:
         _log.info(

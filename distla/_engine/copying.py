@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from distla._engine.folder import Folder, retrying
-from distla._engine.layout import block_bytes, lay_out, leaf_of
+from distla._engine.layout import block_bytes, lay_out
 from distla._engine.progress import Listener, ticking
-from distla._engine.run import Run
 from distla._kernels.base import Kernel
 from distla._kernels.blocks import Array
 from distla._matrix.base import Matrix
@@ -61,22 +60,15 @@ class WriteSlabs(Kernel[None]):
             write_chunk(self.folder, name, slab.T if self.transposed else slab, self.compress)
 
 
-class Copying(Run):
-    """A run that lets NaN and infinity through, since it computes nothing from them."""
-
-    def slabs(self, A: Matrix, shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
-        """The box of a chunk along ``A``'s rows, and the height of the blocks that are read."""
-        most = max(1, block_bytes(self.room) * A.shape[0] // A.nbytes)
-        height = lay_out(A, self.room).height
-        # A block that is as tall as a large stored chunk is written as several equal chunks.
-        pieces = 1 if height <= 2 * most else -(-height // most)
-        even = (height // k for k in range(pieces, 2 * pieces + 1) if height % k == 0)
-        box = _consecutive_box(shape, next(even, most))
-        return box, math.prod(box) * max(1, round(height / math.prod(box)))
-
-    def copy(self, A: Matrix, kernel: WriteSlabs, height: int) -> None:
-        self._own.add(leaf_of(A)[0])
-        self._pass(A, kernel, height=height)
+def slabs(A: Matrix, shape: tuple[int, ...], room: int) -> tuple[tuple[int, ...], int]:
+    """The box of a chunk along ``A``'s rows, and the height of the blocks that are read."""
+    most = max(1, block_bytes(room) * A.shape[0] // A.nbytes)
+    height = lay_out(A, room).height
+    # A block that is as tall as a large stored chunk is written as several equal chunks.
+    pieces = 1 if height <= 2 * most else -(-height // most)
+    even = (height // k for k in range(pieces, 2 * pieces + 1) if height % k == 0)
+    box = _consecutive_box(shape, next(even, most))
+    return box, math.prod(box) * max(1, round(height / math.prod(box)))
 
 
 def _consecutive_box(shape: tuple[int, ...], most: int) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from distla._errors import InputError
+from distla._errors import InputError, RunError
 
 T = TypeVar("T")
 
@@ -35,6 +35,18 @@ def retrying(action: Callable[[], T]) -> T:
                 raise
         time.sleep(delay)
     return action()
+
+
+@contextlib.contextmanager
+def storage_errors(then: str) -> Iterator[None]:
+    """Say what a failure of the storage means, and ``then`` what to do once it is put right."""
+    try:
+        yield
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cause = "The disk is full" if is_full else "Reading or writing failed"
+        cure = "Free some space" if is_full else "Check the storage"
+        raise RunError(f"{cause} ({error}). {cure}, and {then}.") from error
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from distla._matrix.arrays import DaskMatrix
@@ -38,6 +39,15 @@ class Graph:
 
 def dask_sources(A: Matrix) -> list[DaskMatrix]:
     return [source for source, _, _ in A.sources(*A.whole) if isinstance(source, DaskMatrix)]
+
+
+def runs_of(blocks: Iterable[int]) -> list[range]:
+    """Ascending block numbers as runs of consecutive ones."""
+    if isinstance(blocks, range):
+        return [blocks]
+    numbers = np.fromiter(blocks, np.int64)
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return [range(run[0], run[-1] + 1) for run in runs if len(run)]
 
 
 def share_out(A: Matrix, runs: Sequence[range], cores: int, result_bytes: int) -> list[range]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -51,6 +53,14 @@ def make_sinks(
         sinks.append(Chunks(folder / f"{name}.{j}", shape, output.dtype, tile, owner))
         sinks[-1].folder.make()
     return tuple(sinks)
+
+
+def scratch_beside(out: Any) -> Path | None:
+    """The default scratch of a job that writes to ``out``, which all workers must see anyway."""
+    if out is None or not (folder := Folder.at(out)).is_local:
+        return None
+    parent = next(filter(os.path.isdir, Path(folder.url).parents), None)
+    return parent if parent and os.access(parent, os.W_OK) else None
 
 
 def temporary_folder(parent: Any, size: int) -> tuple[Folder, Scratch]:

@@ -26,6 +26,7 @@ class Resources:
     workers: int
     threads: int  # in each worker
     memory: int  # of each worker
+    is_cluster: bool = True  # else threads of the caller's process
 
     @property
     def cores(self) -> int:
@@ -56,7 +57,7 @@ class Resources:
             with contextlib.suppress(OSError, ValueError):
                 memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
         # The other half is left to the caller, whose process and machine this is.
-        return cls(1, config.get("num_workers", None) or CPU_COUNT, memory // 2)
+        return cls(1, config.get("num_workers", None) or CPU_COUNT, memory // 2, False)
 
 
 def worker_bytes(resources: Resources, block: int, small: int) -> int:

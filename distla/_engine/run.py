@@ -2,44 +2,34 @@
 
 from __future__ import annotations
 
-import logging
+import math
 import time
-import uuid
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from distla._engine import graph, outputs, task
-from distla._engine.access import Access
 from distla._engine.backend import Backend
-from distla._engine.chunks import Chunks
+from distla._engine.dispatch import Dispatcher
 from distla._engine.journal import Journal
 from distla._engine.layout import Layout, lay_out, leaf_of, stored_parts
-from distla._engine.packing import operand_bytes, signature
-from distla._engine.progress import Listener, ticking
-from distla._engine.resources import check_memory, worker_bytes
+from distla._engine.progress import Listener
 from distla._engine.survey import check_range
-from distla._engine.task import Sweep, Tally
-from distla._engine.threads import Threads
-from distla._errors import RunError
+from distla._engine.task import Sweep
 from distla._kernels.base import Copy, Kernel, Output, TakeRows, Writer
 from distla._kernels.blocks import Array
-from distla._matrix.arrays import InMemory
 from distla._matrix.base import Matrix
 from distla._matrix.views import Scaled, View, Zipped
 
 T = TypeVar("T")
-
-_log = logging.getLogger("distla")
 
 
 class Run:
     """One job's passes over one input, and over what it writes along the way.
 
     ``room`` is the memory that blocks are planned for; ``cache`` the bytes of decoded blocks
-    that a worker may keep.
+    that a worker may keep. Without ``checked``, NaN and infinity in the input are let through.
     """
 
     def __init__(
@@ -53,37 +43,35 @@ class Run:
         scratch: Any = None,
         journal: Journal | None = None,
         listener: Listener | None = None,
+        checked: bool = True,
     ) -> None:
         self.seed, self.room = seed, room or backend.resources.room
-        #: What the user's matrix was divided by. Factors that carry its units are multiplied by it.
+        #: What the user's matrix was divided by. Factors with its units are multiplied by it.
         self.unit = 1.0
         #: One entry a pass, for the report.
         self.history: list[dict[str, Any]] = []
         self.hosts: set[str] = set()
-        self._token, self._source = uuid.uuid4().hex, leaf_of(source)[0]
-        self._backend, self._cache, self._scratch = backend, cache, scratch
-        self._journal, self._listener = journal, listener
-        self._access = Access(backend, self._token, self.room, scratch, self._execute)
+        self._source, self._journal = leaf_of(source)[0], journal
+        self._dispatcher = Dispatcher(backend, self.room, cache, scratch, listener)
         self._norms: dict[Matrix, float] = {}
-        self._own: set[Matrix] = set()  # written by this run, and so in no need of checking
-        self._rows_swept = self._rows_read = 0.0  # as fractions of the input
-        self._last_name, self._kept = "start", 0
+        # In no need of checking, like all that this run writes.
+        self._trusted: set[Matrix] = set() if checked else {self._source}
+        self._swept = self._read = self._recalled = 0.0  # in units of the whole input
 
     def __enter__(self) -> Run:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is not None or self._cache:
-            self._backend.end(self._token, kind is not None)
+        self._dispatcher.end(interrupted=kind is not None)
 
-    def reduce(self, A: Matrix, kernel: Kernel[T]) -> T:
-        """One pass: the kernel's result over all rows of ``A``."""
-        return self._pass(A, kernel)[1]
+    def reduce(self, A: Matrix, kernel: Kernel[T], height: int | None = None) -> T:
+        """One pass: the kernel's result over all rows of ``A``. ``height`` fixes the blocks."""
+        return self._pass(A, kernel, height=height)[1]
 
     def write(
         self, A: Matrix, writer: Writer[T], height: int | None = None
     ) -> tuple[tuple[Matrix, ...], T]:
-        """One pass: the writer's outputs, stored, and its result. ``height`` fixes the blocks."""
+        """One pass: the writer's outputs, stored, and its result."""
         return self._pass(A, writer, writer.outputs(), height)
 
     def store(self, A: Matrix, height: int | None = None) -> Matrix:
@@ -102,14 +90,7 @@ class Run:
         Another processor rounds differently, and a pass is recalled only for the very same
         operands. So an operand that is computed between passes goes through here.
         """
-        if self._journal is None:
-            return value
-        self._kept += 1
-        name = f"kept-{signature(self._last_name, self._kept, value.shape, value.dtype)}"
-        if (recalled := self._journal.recall(name)) is not None:
-            return recalled
-        self._journal.record(name, value)
-        return value
+        return value if self._journal is None else self._journal.keep(value)
 
     def norm(self, A: Matrix) -> float:
         """The Frobenius norm of the stored matrix under ``A``, known after a whole pass over it."""
@@ -142,12 +123,17 @@ class Run:
     @property
     def passes(self) -> int:
         """How often the input was gone through, a part counting as a whole."""
-        return int(np.ceil(self._rows_swept - 1e-9)) + self._access.spent_reads(self._source)
+        return _whole(self._swept) + self._dispatcher.access.spent_reads(self._source)
 
     @property
     def reads(self) -> float:
         """How much of that came from storage in this attempt, and not from a cache."""
-        return self._rows_read + self._access.spent_reads(self._source)
+        return self._read + self._dispatcher.access.spent_reads(self._source)
+
+    @property
+    def resumed_passes(self) -> int:
+        """How many of the passes came from the checkpoint."""
+        return _whole(self._recalled)
 
     def _pass(
         self,
@@ -163,25 +149,33 @@ class Run:
         if guarded:
             self.check_range()
         layout = self.layout(A, kernel, height)
-        blocks = range(layout.blocks) if only is None else np.unique(only // layout.height)
+        blocks: Any = range(layout.blocks) if only is None else np.unique(only // layout.height)
         names = ["the matrix"] + [getattr(_zipped(A), "name", "the matrix")] * (len(leaves) - 1)
         unchecked = tuple(
-            None if leaf in self._norms or leaf in self._own else name
+            None if leaf in self._norms or leaf in self._trusted else name
             for leaf, name in zip(leaves, names, strict=True)
         )
-        sweep = Sweep(self._token, A, kernel, layout, unchecked, guarded and only is None, specs)
-        self.history.append(
-            {"label": kernel.label, "input": is_input, "dtype": str(A.dtype), "resumed": False}
-        )
+        dispatcher, number = self._dispatcher, len(self.history) + 1
+        guard_range = guarded and only is None
+        sweep = Sweep(dispatcher.token, A, kernel, layout, unchecked, guard_range, specs)
+        cache_as = str(self.unit) if is_input else None
+        compute = partial(dispatcher.compute, number=number, cache_as=cache_as)
 
-        written, tally = self._recall_or_compute(sweep, blocks, is_input)
+        if self._journal is None:
+            sweep, resumed = replace(sweep, sinks=dispatcher.temporary_sinks(sweep)), False
+            written, tally = compute(sweep, blocks)
+        else:
+            written, tally, resumed = self._journal.complete(sweep, blocks, number, compute)
 
-        self.history[-1]["seconds"] = time.perf_counter() - started
+        entry = {"label": kernel.label, "input": is_input, "dtype": str(A.dtype)}
+        self.history.append(entry | {"resumed": resumed, "seconds": time.perf_counter() - started})
         self.hosts |= tally.hosts
-        self._own.update(written)
+        self._trusted.update(written)
         if is_input:
-            self._rows_swept += min(1.0, len(blocks) * layout.height / A.shape[0])
-            self._rows_read += tally.rows_read / A.shape[0]
+            part = min(1.0, len(blocks) * layout.height / A.shape[0])
+            self._swept += part
+            self._recalled += part * resumed
+            self._read += tally.rows_read / A.shape[0]
         if only is None:
             found = zip(leaves, tally.norms, unchecked, strict=True)
             self._norms.update({leaf: norm for leaf, norm, name in found if name})
@@ -189,104 +183,9 @@ class Run:
             self.check_range()
         return written, kernel.finish(tally.value[0])
 
-    def _recall_or_compute(
-        self, sweep: Sweep, blocks: range | Array, is_input: bool
-    ) -> tuple[tuple[Matrix, ...], Tally]:
-        A, kernel, journal = sweep.matrix, sweep.kernel, self._journal
-        specs = sweep.outputs
-        if journal is None:
-            if specs:
-                sweep = replace(sweep, sinks=self._temporary_sinks(sweep))
-            return self._compute(sweep, _runs(blocks), is_input)
 
-        name = f"pass-{len(self.history):03}-{signature(A, kernel, specs and sweep.layout.height)}"
-        self._last_name, self._kept = name, 0
-        sinks = outputs.make_sinks(specs, sweep.layout, A.shape[0], journal.folder, name)
-        if (recorded := journal.recall(name)) and all(sink.is_whole() for sink in sinks):
-            self.history[-1]["resumed"] = True
-            _log.info("pass %d (%s): from the checkpoint", len(self.history), kernel.label)
-            return sinks, Tally(*recorded)
-        finished = journal.finished_runs(name, sinks) if specs else []
-        if specs:
-            sweep = replace(sweep, sinks=sinks, receipts=journal.receipts(name))
-        tallies = [tally for _, tally in finished]
-        if left := _runs(sorted(set(blocks).difference(*(run for run, _ in finished)))):
-            tallies.append(self._compute(sweep, left, is_input)[1])
-        tally = task.merge(replace(sweep, alone=True), *tallies)
-        if not all(sink.is_whole() for sink in sinks):
-            raise RunError(
-                f"Chunks that the workers wrote are missing from {journal.folder}. "
-                "Run the job again to write them anew."
-            )
-        journal.record(name, tally.recorded())
-        return sinks, tally
-
-    def _temporary_sinks(self, sweep: Sweep) -> tuple[Chunks, ...] | None:
-        """Folders in scratch; None if the rows are better kept in memory, here or on workers."""
-        m, specs = sweep.matrix.shape[0], sweep.outputs
-        size = outputs.size_of(specs, sweep.layout, m)
-        if isinstance(self._backend, Threads) and size <= outputs.IN_MEMORY_BYTES:
-            return None
-        folder, owner = outputs.temporary_folder(self._scratch, size)
-        if self._backend.unseen([folder.url]):
-            return None
-        return outputs.make_sinks(specs, sweep.layout, m, folder, "output", owner)
-
-    def _compute(
-        self, sweep: Sweep, runs: Sequence[range], is_input: bool
-    ) -> tuple[tuple[Matrix, ...], Tally]:
-        kernel, layout, resources = sweep.kernel, sweep.layout, self._backend.resources
-        result_bytes = kernel.result_bytes(sweep.matrix.shape[1])
-        small = operand_bytes(sweep.matrix, kernel) + result_bytes
-        check_memory(worker_bytes(resources, layout.nbytes, small), resources)
-
-        A = self._access.prepared(sweep.matrix, layout.height)
-        shares = graph.share_out(A, runs, resources.cores, result_bytes)
-        in_process, first = isinstance(self._backend, Threads), stored_parts(A)[0]
-        sweep = replace(sweep, matrix=A, alone=in_process and len(shares) == 1)
-        if is_input and self._cache and not first.cheap:
-            sweep = replace(sweep, cache=(f"{self.unit} {leaf_of(first)[1]}", self._cache))
-        specs = sweep.outputs if sweep.sinks is None else ()
-        tasks = graph.build(
-            A,
-            sweep,
-            shares,
-            lambda block: (sweep.rows(block), A.whole[1]),
-            task.sweep_blocks,
-            task.merge,
-            result_bytes,
-            split=outputs.splitters(specs) if specs and not in_process else (),
-        )
-        tally, held = self._execute(tasks, kernel.label)
-
-        if not specs or tally.overflowed:
-            return sweep.sinks or (), tally
-        if in_process:
-            return tuple(InMemory(outputs.joined(tally, j)) for j in range(len(specs))), tally
-        from distla._engine.workers import held_matrix
-
-        return tuple(
-            held_matrix(
-                held[j * len(shares) : (j + 1) * len(shares)],
-                [outputs.rows_of(spec, layout, A.shape[0], share) for share in shares],
-                spec.columns,
-                spec.dtype,
-            )
-            for j, spec in enumerate(specs)
-        ), tally
-
-    def _execute(self, tasks: graph.Graph, label: str) -> tuple[Any, list[Any]]:
-        with ticking(self._listener, len(self.history), label, len(tasks.leaves)) as advance:
-            return self._backend.compute(tasks, advance)
-
-
-def _runs(blocks: Iterable[Any]) -> list[range]:
-    """Ascending block numbers as runs of consecutive ones."""
-    if isinstance(blocks, range):
-        return [blocks]
-    numbers = np.fromiter(blocks, np.int64)
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return [range(run[0], run[-1] + 1) for run in runs if len(run)]
+def _whole(passes: float) -> int:
+    return math.ceil(round(passes, 9))  # parts that add up to a whole may exceed it by rounding
 
 
 def _zipped(A: Matrix) -> Zipped | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+import os
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from distla._engine.folder import Folder, retrying
 from distla._engine.layout import Layout, stored_parts
 from distla._engine.packing import pack
 from distla._engine.survey import is_too_large, panel_norm
+from distla._errors import RunError
 from distla._kernels.base import Kernel, Output, Writer
 from distla._kernels.blocks import Array, Block, dense
 from distla._matrix.arrays import supplied_chunks
@@ -48,6 +50,8 @@ class Sweep:
     cache: tuple[str, int] | None = None
     #: Whether the pass is a single task in the caller's process, free to use all cores.
     alone: bool = False
+    #: What a worker must see. One that joins during the job has not been asked yet.
+    paths: tuple[str, ...] = ()
 
     def rows(self, block: int) -> slice:
         height = self.layout.height
@@ -92,6 +96,12 @@ def _merge_two(kernel: Kernel[Any], upper: Tally, lower: Tally) -> Tally:
 
 def sweep_blocks(sweep: Sweep, blocks: range, chunks: Mapping[Any, Any] | None = None) -> Tally:
     """Run the kernel on ``blocks``. ``chunks`` holds what they need of any Dask array."""
+    for path in sweep.paths:
+        if not os.path.exists(path):  # Zarr would take its chunks for absent, and fill them in
+            raise RunError(
+                f"A worker on {process.host()} cannot see {path}. Keep it on storage that every "
+                "worker has under the same path, and run the job again."
+            )
     total = Tally((0.0,) * len(sweep.unchecked), hosts=frozenset([process.host()]))
     supplied = supplied_chunks.set(chunks)
     try:

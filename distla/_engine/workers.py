@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import contextlib
 import queue
 import threading
@@ -9,14 +10,14 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client, Future, KilledWorker
 
 from distla._engine import process
@@ -30,6 +31,8 @@ from distla._version import __version__
 
 #: How long a job waits while the cluster has no worker at all.
 WORKERLESS_SECONDS = 600.0
+#: How long it waits while nothing runs and a worker is paused. Spilling ends a pause sooner.
+PAUSED_SECONDS = 60.0
 # A question to all workers may hang on one that is cut off; it is given up after this long.
 _QUESTION_SECONDS, _FAREWELL_SECONDS = 120.0, 6.0
 _POLL_SECONDS = 2.0
@@ -39,11 +42,10 @@ class Workers:
     def __init__(self, client: Client) -> None:
         self.client = client
         workers = self._present()
-        deadline = time.monotonic() + WORKERLESS_SECONDS
         if not workers:  # an adaptive cluster starts workers only when it has a task
-            bait = client.submit(int, pure=False)
+            bait, since = client.submit(int, pure=False), time.monotonic()
             while not (workers := self._present()):
-                _check_deadline(deadline)
+                _check_stall(workers, since)
                 time.sleep(0.1)
             del bait
         threads = max(worker["nthreads"] for worker in workers.values())
@@ -52,12 +54,11 @@ class Workers:
         self.resources = Resources(len(workers), threads, int(memory))
 
     def _present(self) -> dict[str, Any]:
-        try:
-            return self.client.scheduler_info(n_workers=-1)["workers"]
-        except (OSError, KeyError, AttributeError) as error:
-            raise RunError(
-                f"The Dask client is closed or has lost its scheduler: {error}"
-            ) from error
+        # Without its scheduler, a client answers from what it last heard.
+        info = self.client.scheduler_info(n_workers=-1)
+        if self.client.status != "running":
+            raise RunError("The Dask client is closed, or has lost its scheduler.")
+        return info.get("workers", {})
 
     def unseen(self, paths: list[str]) -> dict[str, list[str]]:
         """The workers that cannot see each path. Refuses workers without this version of distla."""
@@ -86,39 +87,71 @@ class Workers:
 
     def _ask(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """The answers of the workers that are alive."""
-        answers: dict[str, Any] = {}
-
-        def ask() -> None:
-            with contextlib.suppress(Exception):
-                answers.update(self.client.run(function, *arguments, on_error="ignore"))
-
-        thread = threading.Thread(target=ask, daemon=True)
-        thread.start()
-        thread.join(seconds)
-        return dict(answers)
+        with contextlib.suppress(Exception):
+            ask = partial(self.client.run, function, *arguments, on_error="ignore")
+            return _in_background(ask).result(seconds)
+        return {}
 
     def compute(self, graph: Graph, advance: Callable[[], None] | None) -> tuple[Any, list[Any]]:
         """The value of the graph's root, and futures for what it holds on the workers."""
+        if self.client.status != "running":
+            raise RunError("The Dask client is closed, or has lost its scheduler.")
         nodes, ticks = dict(graph.nodes), []
         if advance:
             # A future for a leaf would pin its result in memory, so each gets a tiny follower.
             ticks = [(f"distla-done-{leaf[0][-32:]}", leaf[1]) for leaf in graph.leaves]
             for tick, leaf in zip(ticks, graph.leaves, strict=True):
-                nodes[tick] = dask.task_spec.Task(tick, bool, dask.task_spec.TaskRef(leaf))
+                nodes[tick] = Task(tick, bool, TaskRef(leaf))
         with _large_graphs():
             keys = [graph.root, *graph.held, *ticks]
             root, *futures = self.client.get(self._layered(graph, nodes), keys, sync=False)
         held, waiting = futures[: len(graph.held)], {f.key: f for f in futures[len(graph.held) :]}
         del futures
         try:
-            self._wait([root, *held], waiting, advance)
-            return root.result(), held
+            return self._result(root, held, waiting, advance), held
+        except BaseException:
+            # Callbacks and the traceback refer to the futures, and would keep their tasks going.
+            for future in (root, *held, *waiting.values()):
+                future.release()
+            raise
+
+    def _result(
+        self,
+        root: Future,
+        held: list[Future],
+        ticks: dict[Any, Future],
+        advance: Callable[[], None] | None,
+    ) -> Any:
+        """Wait under watch, also for the fetch: a result is lost again if its worker dies."""
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        fetch = _in_background(root.result)
+        fetch.add_done_callback(lambda _: ended.put(None))
+        for key in ticks:
+            ticks[key].add_done_callback(lambda tick: ended.put(tick.key))
+        for future in held:
+            future.add_done_callback(lambda _: ended.put(None))
+        left, since = 1 + len(held), time.monotonic()
+        while left and not (fetch.done() and fetch.exception()):
+            try:
+                key = ended.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if _is_stalled(workers := self._present()):
+                    _check_stall(workers, since)
+                    continue
+            else:
+                if key is None:
+                    left -= 1
+                elif ticks.pop(key) and advance:
+                    advance()
+            since = time.monotonic()
+        try:
+            return fetch.result()
         except KilledWorker as error:
             raise RunError(
                 "Workers died again and again on the same task, most likely for lack of memory. "
                 "Give each worker more memory (--memory), or fewer threads."
             ) from error
-        except CancelledError as error:
+        except concurrent.futures.CancelledError as error:
             raise RunError(f"The cluster dropped the job's tasks: {error}") from error
 
     def _layered(self, graph: Graph, nodes: dict[Any, Any]) -> HighLevelGraph:
@@ -128,39 +161,17 @@ class Workers:
         # Left alone, the scheduler would queue every task on the one worker that has the
         # operands. This spreads them, and sends a block to the same worker (and its cache) in
         # every pass. The restriction is loose: idle workers steal, and dead ones are replaced.
-        cores = [
-            address
-            for address, threads in sorted(self.client.nthreads().items())
-            for _ in range(threads)
-        ]
+        try:
+            threads = sorted(self.client.nthreads().items())
+        except (OSError, AttributeError) as error:
+            raise RunError("The Dask client is closed, or has lost its scheduler.") from error
+        cores = [address for address, count in threads for _ in range(count)]
         leaves = {leaf: nodes.pop(leaf) for leaf in graph.leaves}
         homes = {leaf: cores[leaf[1] * len(cores) // len(leaves)] for leaf in leaves if cores}
         placed = {"workers": homes.get, "allow_other_workers": True} if homes else None
         names = [f"{name}-{uuid.uuid4().hex}" for name in ("distla-read", "distla-merge")]
         layers = (MaterializedLayer(leaves, annotations=placed), MaterializedLayer(nodes))
         return HighLevelGraph(dict(zip(names, layers, strict=True)), {n: set() for n in names})
-
-    def _wait(
-        self, needed: list[Future], ticks: dict[Any, Future], advance: Callable[[], None] | None
-    ) -> None:
-        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for future in (*needed, *ticks.values()):
-            future.add_done_callback(lambda future: ended.put(future.key))
-        del future
-        left, deadline = {f.key for f in needed}, time.monotonic() + WORKERLESS_SECONDS
-        while left:
-            try:
-                key = ended.get(timeout=_POLL_SECONDS)
-            except queue.Empty:
-                if self.client.status != "running":
-                    raise RunError("The connection to the Dask scheduler was lost.") from None
-                if self.client.nthreads():
-                    deadline = time.monotonic() + WORKERLESS_SECONDS
-                _check_deadline(deadline)
-                continue
-            left.discard(key)
-            if ticks.pop(key, None) is not None and advance:
-                advance()
 
     def send(self, A: Matrix, axis: int, height: int) -> Matrix:
         """Put a matrix that only this process has on the workers, in slabs along ``axis``."""
@@ -194,10 +205,35 @@ def _meta(dtype: np.dtype) -> Array:
     return np.empty((0, 0), dtype)
 
 
-def _check_deadline(deadline: float) -> None:
-    if time.monotonic() > deadline:
+def _in_background(action: Callable[[], Any]) -> concurrent.futures.Future[Any]:
+    """Like a thread pool's ``submit``, but an action that hangs does not hold up the exit."""
+    outcome: concurrent.futures.Future[Any] = concurrent.futures.Future()
+
+    def act() -> None:
+        try:
+            outcome.set_result(action())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=act, daemon=True).start()
+    return outcome
+
+
+def _is_stalled(workers: dict[str, Any]) -> bool:
+    """Whether there is no worker; or nothing runs, and a paused one may be sitting on tasks."""
+    is_paused = any(worker.get("status") == "paused" for worker in workers.values())
+    counts = (worker["metrics"].get("task_counts", {}) for worker in workers.values())
+    return not workers or (is_paused and not any(count.get("executing") for count in counts))
+
+
+def _check_stall(workers: dict[str, Any], since: float) -> None:
+    seconds = time.monotonic() - since
+    if not workers and seconds > WORKERLESS_SECONDS:
+        raise RunError(f"The cluster has had no workers for {seconds:.0f} s. Look at their logs.")
+    if workers and seconds > PAUSED_SECONDS:
         raise RunError(
-            f"The cluster has had no workers for {WORKERLESS_SECONDS:.0f} s. Look at their logs."
+            f"Nothing has run for {seconds:.0f} s, since Dask has paused workers whose memory is "
+            "nearly full. Give each worker more memory (--memory), or free what else they hold."
         )
 
 

@@ -33,11 +33,20 @@ def unfinished_job(folder: Folder) -> dict[str, Any] | None:
     return job and job | {"passes_done": passes_done(work)}
 
 
+def check_unfinished(folder: Folder, overwrite: bool) -> None:
+    """Refuse a folder with a finished result, unless that is to be replaced."""
+    if not overwrite and not (folder / WORK).exists(_READY) and stored_attributes(folder):
+        raise InputError(
+            f"{folder} already holds a finished result. Choose another out, or "
+            "replace it with overwrite=True (--overwrite)."
+        )
+
+
 class Destination:
     def __init__(self, out: Any, overwrite: bool, inputs: list[str]) -> None:
         """Refuse an ``out`` that cannot be used, without touching it."""
         self.folder, self._overwrite = Folder.at(out), overwrite
-        self._work = self.folder / WORK
+        self.work = self.folder / WORK
         self.is_resumed = self.is_finished = False
         if not self.folder.is_local and set(self.folder.url) & set("*?["):
             # fsspec would take it for a pattern, and remove whatever matches it.
@@ -48,17 +57,13 @@ class Destination:
                     f"out ({self.folder}) overlaps the input ({path}), which is never "
                     "written to. Choose another out."
                 )
-        if not self._work.exists(_READY):
+        if not self.work.exists(_READY):
             self._check_contents()
         self._was_there = self.folder.exists()
 
     def _check_contents(self) -> None:
         if stored_attributes(self.folder) is not None:
-            if not self._overwrite:
-                raise InputError(
-                    f"{self.folder} already holds a finished result. Choose another out, or "
-                    "replace it with overwrite=True (--overwrite)."
-                )
+            check_unfinished(self.folder, self._overwrite)
         elif set(self.folder.sizes()) - {WORK} or os.path.isfile(self.folder.url):
             raise InputError(
                 f"{self.folder} already exists and is not a distla result, so it is left alone, "
@@ -68,7 +73,7 @@ class Destination:
     def open(self, job: dict[str, Any], seed: int | None, fresh: dict[str, Any]) -> dict[str, Any]:
         """Claim the folder for ``job``. Returns ``fresh``, or what the first attempt recorded."""
         try:
-            self._claim = claim.Claim(self._work)
+            self._claim = claim.Claim(self.work)
         except OSError as error:
             raise InputError(
                 f"Cannot write to {self.folder}: {error.strerror or error}. Choose another out."
@@ -76,18 +81,18 @@ class Destination:
         try:
             self._job = self._adopt({"format": FORMAT, **job, **fresh}, job, seed)
         except BaseException:
-            self.close(discard=not self._work.exists(_JOB))
+            self.close(discard=not self.work.exists(_JOB))
             raise
         return self._job
 
     def _adopt(self, new: dict[str, Any], job: dict[str, Any], seed: int | None) -> dict[str, Any]:
-        if ready := self._work.read_json(_READY):
+        if ready := self.work.read_json(_READY):
             self._publish(ready)
             if not _differences(ready["job"], job, seed):
                 self.is_finished = True
                 return ready["job"]
         self._check_contents()  # again: another job may have finished before the claim was ours
-        if recorded := self._work.read_json(_JOB):
+        if recorded := self.work.read_json(_JOB):
             differences = _differences(recorded, job, seed)
             if not differences:
                 check_format(recorded.get("format"), self.folder)
@@ -100,17 +105,16 @@ class Destination:
                     "overwrite=True (--overwrite)."
                 )
         self._empty_work()
-        self._work.write_json(_JOB, new)
+        self.work.write_json(_JOB, new)
         return new
 
-    @property
     def journal(self) -> Journal:
-        return Journal(self._work, self._claim)
+        return Journal(self.work, self._claim)
 
     def commit(self, outcome: Outcome, dimensions: Dimensions, report: Report) -> None:
         def write(key: str, data: bytes) -> None:
             *parents, name = key.split("/")
-            folder = self._work / "/".join([_STAGED, *parents])
+            folder = self.work / "/".join([_STAGED, *parents])
             folder.make()
             folder.write(name, data, durable=True)
 
@@ -119,7 +123,7 @@ class Destination:
                 f"{self.folder.path(name)} is no part of the old result, and the new one needs "
                 "its name. Move it away, and run the same job again: it resumes."
             )
-        self._work.remove(_STAGED)
+        self.work.remove(_STAGED)
         chunks = write_result(outcome, dimensions, report, write)
         ready = {
             "job": self._job,
@@ -128,7 +132,7 @@ class Destination:
             "replaces": self._replaced(),
         }
         self._claim.check()
-        self._work.write_json(_READY, ready)
+        self.work.write_json(_READY, ready)
         self._publish(ready)
 
     def _replaced(self) -> list[str]:
@@ -144,33 +148,33 @@ class Destination:
 
     def _publish(self, ready: dict[str, Any]) -> None:
         """Every step can be repeated, so a job that is killed here is completed by the next."""
-        staged, sources = self._work / _STAGED, [source for source, _ in ready["chunks"].values()]
+        staged, sources = self.work / _STAGED, [source for source, _ in ready["chunks"].values()]
         for name in (*ready["replaces"], *ready["arrays"], *ready["chunks"], *sources):
             if "/" in name or not name.strip("."):
-                raise InputError(f"The checkpoint in {self._work} is damaged. Remove that folder.")
-        if not self._work.exists(_CLEARED):
+                raise InputError(f"The checkpoint in {self.work} is damaged. Remove that folder.")
+        if not self.work.exists(_CLEARED):
             for name in (ROOT, *ready["replaces"], *ready["arrays"]):
                 self.folder.remove(name)
-            self._work.write(_CLEARED, b"", durable=True)
+            self.work.write(_CLEARED, b"", durable=True)
         for name in ready["arrays"]:
             (self.folder / name).make()
             _move(staged / name, self.folder / name, None)
         for name, (source, grid) in ready["chunks"].items():
-            _move(self._work / source, self.folder / name, grid)
+            _move(self.work / source, self.folder / name, grid)
         if staged.exists(ROOT):
             staged.move({ROOT: ROOT}, self.folder)
         self._empty_work(last=(_READY, _CLEARED))
 
     def _empty_work(self, last: tuple[str, ...] = ()) -> None:
-        self._work.remove(_JOB)
-        for name in (*(set(self._work.sizes()) - {*claim.FILES, *last}), *last):
+        self.work.remove(_JOB)
+        for name in (*(set(self.work.sizes()) - {*claim.FILES, *last}), *last):
             if not name.endswith(".partial"):  # the claim's next heartbeat, perhaps
-                self._work.remove(name)
+                self.work.remove(name)
 
     def close(self, discard: bool) -> None:
         """Give up the claim; with ``discard``, also remove the checkpoint."""
         with contextlib.suppress(OSError):
-            if discard and not self._work.exists(_READY):
+            if discard and not self.work.exists(_READY):
                 self._claim.release(remove_folder=True)
                 if not self._was_there and self.folder.is_local:
                     os.rmdir(self.folder.url)  # only if it is empty

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import errno
-import logging
 import math
 import warnings
 from collections.abc import Mapping
@@ -14,9 +12,11 @@ import numpy as np
 
 from distla._engine.access import check_seen
 from distla._engine.backend import Backend, backend_for
-from distla._engine.copying import ZSTD_LEVEL, Copying, WriteSlabs, copy_sparse
+from distla._engine.copying import ZSTD_LEVEL, WriteSlabs, copy_sparse, slabs
+from distla._engine.folder import storage_errors
 from distla._engine.progress import Listener, listener
-from distla._errors import InputError, RunError
+from distla._engine.run import Run
+from distla._errors import InputError
 from distla._matrix.base import Axis, Matrix
 from distla._matrix.scratch import check_room
 from distla._results.coordinates import Encoded
@@ -45,28 +45,22 @@ def export(
     A dense matrix without labels becomes an array; one with labels, a group that xarray opens;
     a sparse one, a group that AnnData opens. ``attributes`` go on that array or group.
     """
-    target, backend = Target(out, overwrite, matrix.paths()), backend_for(client)
+    target, backend = Target(out, overwrite, matrix.paths()), backend_for(client, [matrix])
     if target.folder.is_local and not compress:
         size = matrix.nbytes * _stored_dtype(matrix).itemsize // matrix.dtype.itemsize
         check_room(Path(target.folder.url), size, "disk", "Free some space, or write elsewhere.")
     before = matrix.paths() and matrix.fingerprint()
-    try:
-        with target.claimed(), listener(progress) as show:
-            layout = _Layout(target, compress)
-            if matrix.sparse:
-                root = _write_sparse(matrix, layout, backend, show)
-            else:
-                check_seen(backend, matrix.paths() + [target.staged.url] * target.folder.is_local)
-                run = Copying(matrix, backend, scratch=scratch, listener=show)
-                with run:
-                    root = _write_dense(matrix, layout, run)
-            if before and matrix.fingerprint() != before:
-                raise InputError("The input changed while it was being read. Convert it again.")
-            target.publish(layout.metadata(root, attributes or {}))
-    except OSError as error:
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        cause = "The disk is full" if is_full else "Reading or writing failed"
-        raise RunError(f"{cause} ({error}). Put that right, and run it again.") from error
+    with storage_errors("run it again"), target.claimed(), listener(progress) as show:
+        layout = _Layout(target, compress)
+        if matrix.sparse:
+            root = _write_sparse(matrix, layout, backend, show)
+        else:
+            check_seen(backend, matrix.paths() + [target.staged.url] * target.folder.is_local)
+            with Run(matrix, backend, scratch=scratch, listener=show, checked=False) as run:
+                root = _write_dense(matrix, layout, run)
+        if before and matrix.fingerprint() != before:
+            raise InputError("The input changed while it was being read. Convert it again.")
+        target.publish(layout.metadata(root, attributes or {}))
 
 
 class _Layout:
@@ -139,27 +133,26 @@ def _axes(A: Matrix) -> tuple[Axis | None, Axis | None]:
     return down, across
 
 
-def _write_dense(A: Matrix, layout: _Layout, run: Copying) -> Any:
+def _write_dense(A: Matrix, layout: _Layout, run: Run) -> Any:
     taken = {NAME, ROOT, *layout.target.users_files()}
     named = dimensions_of({NAME: SIDES}, {}, _axes(A), taken, None).axes
     parts = [named.get(side) or Axis((side,), (n,)) for side, n in zip(SIDES, A.shape, strict=True)]
     whole, wide, dtype = joined(parts), A.shape[0] < A.shape[1], _stored_dtype(A)
     # Passes go along the long side, so that is the one which is cut.
     (long, short), B = (parts[::-1], A.T) if wide else (parts, A)
-    box, height = run.slabs(B, long.shape)
+    box, height = slabs(B, long.shape, run.room)
 
     path = NAME if whole.coords else ""
     folder = layout.target.staged / path if path else layout.target.staged
     folder.make()
     kernel = WriteSlabs(folder, long.shape, box, len(short.shape), wide, dtype, layout.compress)
-    run.copy(B, kernel, height)
+    run.reduce(B, kernel, height)
 
     attributes: dict[str, Any] = {}
     if others := " ".join(name for name in whole.coords if name not in whole.dims):
         attributes["coordinates"] = others
     if len(parts[0].dims) > 1:
         attributes["distla_row_dim"] = list(parts[0].dims)
-        logging.getLogger("distla").info("Read the copy with row_dim=%s", ",".join(parts[0].dims))
     group = layout.group() if path else None
     array = layout.array(
         path,

@@ -37,10 +37,9 @@ def as_array(factor: Any, is_vector: bool = False) -> Any:
     )
 
 
-def stored_array(array: Any, counts: list[int]) -> Any:
+def stored_array(array: Any, counts: list[int], name: str) -> Any:
     """A stored long factor, with each run of so many dimensions folded into one."""
-    # Fresh names, since the same path may hold another result after an overwrite.
-    lazy = dask.array.from_array(array, array.chunks, name=False)
+    lazy = dask.array.from_array(array, array.chunks, name=name)
     if array.ndim == len(counts):
         return lazy
     # Each chunk is a run of rows or of columns, so none has to be cut or joined.

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 from typing import Any
 
 from distla._engine.folder import Folder
 from distla._errors import InputError
-from distla._matrix.base import Axis
+from distla._matrix.base import Axis, digest
 from distla._results.base import Result, result_class
 from distla._results.dimensions import Dimensions
 from distla._results.lazy import grouped, stored_array
@@ -79,12 +80,15 @@ def load(path: str | os.PathLike[str]) -> Any:
         for side, a in attributes["axes"].items()
     }
     dims = {name: tuple(names) for name, names in attributes["dims"].items()}
+    # A job recognizes a Dask array by its name, so each load must give the same one, and a result
+    # that replaces this one another. Its report holds its seed and timings.
+    identity = digest(folder.url, json.dumps(attributes["report"]))
     factors: dict[str, Any] = dict.fromkeys(kind.dims)
     for name in attributes["factors"]:
         array = opened(name, raw=True)
         counts = [len(axes[dim].dims) if dim in axes else 1 for dim in dims[name]]
         if name in attributes["long"]:
-            factors[name] = stored_array(array, counts)
+            factors[name] = stored_array(array, counts, f"distla-{name}-{identity}")
         else:
             factors[name] = array[...].reshape([*map(math.prod, grouped(array.shape, counts))])
     dimensions = Dimensions(dims, attributes["indexes"], axes, attributes["mask"])

@@ -85,7 +85,7 @@ def test_an_eof_is_a_map(tmp_path, small_blocks, times, grid, dtype, masked):
 @pytest.mark.parametrize("where", ["out", "workers"])
 def test_on_a_cluster(tmp_path, small_blocks, client, monkeypatch, where):
     if where == "workers":  # as when they share no disk
-        monkeypatch.setattr("distla._engine.run.Run._temporary_sinks", lambda *_: None)
+        monkeypatch.setattr("distla._engine.dispatch.Dispatcher.temporary_sinks", lambda *_: None)
     data, out = field(), tmp_path / "out" if where == "out" else None
     result = distla.svd(data, 3, drop_nan_columns=True, out=out, client=client)
     Vh = result.Vh.compute(scheduler=client if where == "workers" else "sync")
@@ -264,5 +264,7 @@ def test_a_stopped_job_is_completed_without_a_pass(tmp_path, small_blocks, monke
         distla.svd(data, 3, drop_nan_columns=True, out=out)
     with pytest.raises(distla.InputError, match="unfinished"):
         distla.load(out)
-    monkeypatch.setattr("distla._engine.run.Run._compute", lambda *_: pytest.fail("a pass ran"))
+    monkeypatch.setattr(
+        "distla._engine.dispatch.Dispatcher.compute", lambda *_: pytest.fail("a pass ran")
+    )
     check_result(distla.svd(data, 3, drop_nan_columns=True, out=out), data, out)

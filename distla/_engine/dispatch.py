@@ -1,0 +1,108 @@
+"""From a planned pass to its result: the graph, the backend, and where the outputs lie."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from distla._engine import graph, outputs, task
+from distla._engine.access import Access
+from distla._engine.backend import Backend
+from distla._engine.chunks import Chunks
+from distla._engine.layout import leaf_of, stored_parts
+from distla._engine.packing import operand_bytes
+from distla._engine.progress import Listener, ticking
+from distla._engine.resources import check_memory, worker_bytes
+from distla._engine.task import Sweep, Tally
+from distla._engine.threads import Threads
+from distla._matrix.arrays import InMemory
+from distla._matrix.base import Matrix
+
+
+class Dispatcher:
+    """Runs one job's passes on one backend."""
+
+    def __init__(
+        self, backend: Backend, room: int, cache: int, scratch: Any, listener: Listener | None
+    ) -> None:
+        self._backend, self._cache = backend, cache
+        self._scratch, self._listener = scratch, listener
+        self._in_process, self._number = isinstance(backend, Threads), 0
+        #: What the job's tasks and cached blocks are known by in the workers.
+        self.token = uuid.uuid4().hex
+        self.access = Access(backend, self.token, room, scratch, self._execute)
+
+    def end(self, interrupted: bool) -> None:
+        self.access.close()
+        if interrupted or self._cache:
+            self._backend.end(self.token, interrupted)
+
+    def temporary_sinks(self, sweep: Sweep) -> tuple[Chunks, ...] | None:
+        """Folders in scratch; None if the rows are better kept in memory, here or on workers."""
+        m, specs = sweep.matrix.shape[0], sweep.outputs
+        size = outputs.size_of(specs, sweep.layout, m)
+        if not specs or (self._in_process and size <= outputs.IN_MEMORY_BYTES):
+            return None
+        folder, owner = outputs.temporary_folder(self._scratch, size)
+        if self._backend.unseen([folder.url]):
+            return None
+        return outputs.make_sinks(specs, sweep.layout, m, folder, "output", owner)
+
+    def compute(
+        self, sweep: Sweep, blocks: Iterable[int], number: int, cache_as: str | None
+    ) -> tuple[tuple[Matrix, ...], Tally]:
+        """Pass ``number`` over ascending ``blocks``, which ``cache_as`` allows to be cached."""
+        self._number, resources = number, self._backend.resources
+        result_bytes = sweep.kernel.result_bytes(sweep.matrix.shape[1])
+        small = operand_bytes(sweep.matrix, sweep.kernel) + result_bytes
+        check_memory(worker_bytes(resources, sweep.layout.nbytes, small), resources)
+
+        A = self.access.prepared(sweep.matrix, sweep.layout.height)
+        shares = graph.share_out(A, graph.runs_of(blocks), resources.cores, result_bytes)
+        sweep = replace(sweep, matrix=A, alone=self._in_process and len(shares) == 1)
+        parts = stored_parts(A)
+        if cache_as and self._cache and not parts[0].cheap:
+            sweep = replace(sweep, cache=(f"{cache_as} {leaf_of(parts[0])[1]}", self._cache))
+        if not self._in_process:
+            paths = (path for part in parts for path in leaf_of(part)[0].paths()[:1])
+            sweep = replace(sweep, paths=tuple(path for path in paths if "://" not in path))
+        unsunk = sweep.outputs if sweep.sinks is None else ()
+        tasks = graph.build(
+            A,
+            sweep,
+            shares,
+            lambda block: (sweep.rows(block), A.whole[1]),
+            task.sweep_blocks,
+            task.merge,
+            result_bytes,
+            split=outputs.splitters(unsunk) if unsunk and not self._in_process else (),
+        )
+        tally, held = self._execute(tasks, sweep.kernel.label)
+
+        if not unsunk or tally.overflowed:
+            return sweep.sinks or (), tally
+        if self._in_process:
+            return tuple(InMemory(outputs.joined(tally, j)) for j in range(len(unsunk))), tally
+        return _held_outputs(sweep, shares, held), tally
+
+    def _execute(self, tasks: graph.Graph, label: str) -> tuple[Any, list[Any]]:
+        with ticking(self._listener, self._number, label, len(tasks.leaves)) as advance:
+            return self._backend.compute(tasks, advance)
+
+
+def _held_outputs(sweep: Sweep, shares: list[range], futures: list[Any]) -> tuple[Matrix, ...]:
+    """The outputs that stayed on the workers, from a future for each output and share."""
+    from distla._engine.workers import held_matrix
+
+    m = sweep.matrix.shape[0]
+    return tuple(
+        held_matrix(
+            futures[j * len(shares) : (j + 1) * len(shares)],
+            [outputs.rows_of(spec, sweep.layout, m, share) for share in shares],
+            spec.columns,
+            spec.dtype,
+        )
+        for j, spec in enumerate(sweep.outputs)
+    )
