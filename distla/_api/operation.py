@@ -54,7 +54,7 @@ _SHARED_DOC = """
 
 
 def operation(declare: Callable[P, Job[R]]) -> Callable[P, R]:
-    """Make the public function that checks its arguments, and runs the job that ``declare`` returns.
+    """Make the public function that checks its arguments and runs the job ``declare`` returns.
 
     ``declare`` takes the matrix first and ``**shared: Unpack[Shared]`` last. Its other
     parameters are annotated options, which it receives already checked.

@@ -73,7 +73,8 @@ class Claim:
         other = self._folder.read_json(_CLAIM) or {}
         return InputError(
             f"Another job (process {other.get('pid', '?')} on {other.get('host', '?')}) is writing "
-            f"to {self._folder.url.rpartition('/')[0]}. Wait for it, stop it, or choose another out."
+            f"to {self._folder.url.rpartition('/')[0]}. "
+            "Wait for it, stop it, or choose another out."
         )
 
     def _beat(self) -> None:

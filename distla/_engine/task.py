@@ -22,7 +22,7 @@ from distla._engine.packing import pack
 from distla._engine.survey import is_too_large, panel_norm
 from distla._errors import RunError
 from distla._kernels.base import Kernel, Output, Writer
-from distla._kernels.blocks import Array, Block, dense
+from distla._kernels.blocks import Array, Block, dense, rows_of
 from distla._matrix.arrays import supplied_chunks
 from distla._matrix.base import Matrix
 from distla._matrix.views import Pair, View, Zipped
@@ -153,7 +153,7 @@ def _panels(sweep: Sweep, index: int, block: Block, tally: Tally) -> Iterator[tu
     count = -(-height // sweep.layout.panel)
     for low, high in itertools.pairwise(height * i // count for i in range(count + 1)):
         process.check_alive(sweep.run)
-        panel, start = block if count == 1 else block[low:high], rows.start + low
+        panel, start = block if count == 1 else rows_of(block, low, high), rows.start + low
         if any(sweep.unchecked):
             found = zip(tally.norms, _flatten(panel), parts, sweep.unchecked, strict=True)
             tally.norms = tuple(

@@ -84,7 +84,7 @@ def add_gram(G: Array, P: Array) -> None:
     if not is_complex and P.strides[0] == P.itemsize and step >= m and P.flags.aligned:
         _call(name, P.dtype, "L", "T", n, m, one, P, step, one, G, n)
     else:
-        _call(name, P.dtype, "L", "N", n, m, one, np.require(P, None, "CA"), n, one, G, n)
+        _call(name, P.dtype, "L", "N", n, m, one, np.require(P, None, ["C", "A"]), n, one, G, n)
 
 
 def _block_size(n: int) -> int:

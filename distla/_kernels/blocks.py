@@ -69,6 +69,16 @@ def dense(block: Block) -> Array:
     return block if isinstance(block, np.ndarray) else block.toarray()
 
 
+def rows_of(block: Block, low: int, high: int) -> Block:
+    """``block[low:high]``. SciPy's own slicing of CSR would look at every column index."""
+    if getattr(block, "format", None) != "csr":
+        return block[low:high]
+    starts = block.indptr[low : high + 1]
+    entries = slice(starts[0], starts[-1])
+    arrays = block.data[entries], block.indices[entries], starts - starts[0]
+    return scipy.sparse.csr_array(arrays, shape=(high - low, block.shape[1]))
+
+
 def adjoint_times(block: Block, Y: Array) -> Array:
     """``blockᴴ @ Y``, without conjugating or copying the block."""
     if isinstance(block, Implicit):

@@ -33,8 +33,8 @@ class Sketch(Result):
 
 def reported_array(result: Sketch) -> Any:
     """The NumPy or Dask array itself, with the job's ``report`` on it."""
-    array = result.sketch
-    array = array.view(_Reported) if isinstance(array, np.ndarray) else array
+    sketch = result.sketch
+    array: Any = sketch.view(_Reported) if isinstance(sketch, np.ndarray) else sketch
     array.report = result.report
     return array
 

@@ -27,7 +27,8 @@ from workflows.benchmarks.small import small_jobs
 
 def compare(case: Case, client: Client, folder: Path, repeats: int) -> dict[str, Any]:
     """The entries take turns, so that a slow spell of the machine hits them alike."""
-    usages, reports, answers = defaultdict(list), [], {}
+    usages, reports = defaultdict(list), []
+    answers: dict[str, Any] = {}
     for _ in range(repeats):
         for i, entry in enumerate(case.entries):
             out = folder / f"out{i}.zarr"
@@ -83,12 +84,14 @@ def show(result: dict[str, Any]) -> None:
         reads = "" if row["reads"] is None else f"{row['reads']:.1f}"
         memory = f"{row['worker memory'] / 1e9:10.2f} {row['client memory'] / 1e9:10.2f}"
         print(
-            f"  {row['name']:43} {row['seconds']:7.2f} {ratio:6.2f} {target:>6} {reads:>6} {memory}  {row['accuracy']}"
+            f"  {row['name']:43} {row['seconds']:7.2f} {ratio:6.2f} {target:>6} {reads:>6} "
+            f"{memory}  {row['accuracy']}"
         )
     for row in result["passes"]:
         print(
             f"    {row['pass']:28} {row['seconds']:5.2f} s: {row['ratio']:.2f} times its limit "
-            f"(flops {row['flops']:.2f} s at {row['gemm'] / 1e9:.0f} GFlop/s, bytes {row['bytes']:.2f} s)",
+            f"(flops {row['flops']:.2f} s at {row['gemm'] / 1e9:.0f} GFlop/s, "
+            f"bytes {row['bytes']:.2f} s)",
             flush=True,
         )
 

@@ -47,7 +47,10 @@ def _factor_errors(path: str, Q: Any, B: Any, columns: Any = slice(None)) -> tup
         rows = slice(start, start + A.chunks[0])
         Ai, Qi = A[rows][:, columns], np.asarray(Q[rows])
         gram += Qi.T @ Qi
-        residual, total = residual + np.linalg.norm(Ai - Qi @ B) ** 2, total + np.vdot(Ai, Ai)
+        residual, total = (
+            residual + float(np.linalg.norm(Ai - Qi @ B)) ** 2,
+            total + np.vdot(Ai, Ai),
+        )
     return float(np.linalg.norm(gram, 2)), float(np.sqrt(residual / total))
 
 
@@ -123,7 +126,7 @@ def svd(data: Data, codec: str | None) -> Case:
 
 def tolerance(data: Data) -> Case:
     path, values = data.slow_decay()
-    tol = 1.0001 * np.linalg.norm(values[200:]) / np.linalg.norm(values)
+    tol = 1.0001 * float(np.linalg.norm(values[200:]) / np.linalg.norm(values))
 
     def accuracy(factors: Any) -> str:
         U, s, Vh = factors
@@ -188,8 +191,7 @@ CASES: dict[str, Callable[[Data], Case]] = {
     "qr": lambda data: qr(data.gaussian(), WELL),
     "qr-ill": lambda data: qr(data.product(), ILL),
     "qr-published": published_qr,
-    "pivoted-qr": lambda data: pivoted_qr(data.gaussian(), WELL),
-    "pivoted-qr-ill": lambda data: pivoted_qr(data.product(), ILL),
+    "pivoted-qr": lambda data: pivoted_qr(data.product(), ILL),
     "lstsq": lambda data: lstsq(data, data.gaussian(), WELL),
     "lstsq-ill": lambda data: lstsq(data, data.product(), ILL),
     "svd": lambda data: svd(data, None),

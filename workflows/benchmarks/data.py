@@ -64,7 +64,9 @@ class Data:
     def slow_decay(self, codec: str | None = None) -> tuple[str, Any]:
         """100,000×2,000 with σⱼ = j^−½, and those values."""
         A: Any = gallery.power_law(self.rows(100_000, 2000), 2000, exponent=0.5)
-        path = self._dense(f"slow-{codec}", *A.shape, lambda i, j: A[i:j], compressors=codec)
+        path = self._dense(
+            f"slow-{codec}", A.shape[0], 2000, lambda i, j: A[i:j], compressors=codec
+        )
         return path, A.singular_values
 
     def images(self) -> str:

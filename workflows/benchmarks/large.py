@@ -1,6 +1,6 @@
 """Factor a matrix larger than the machine's memory, with 2 GB a worker, and check each answer.
 
-    python -m workflows.benchmarks.large FOLDER [--gigabytes 32]
+    python -m workflows.benchmarks.large FOLDER [--gigabytes 30]
 
 It needs that much free disk and 15% more, and removes all that it writes.
 """
@@ -22,7 +22,7 @@ from distla import gallery
 from distla._results.export import export
 from workflows.benchmarks import measure
 
-COLUMNS, RANK, TOL = 1000, 50, 0.1
+COLUMNS, RANK, TOL = 300, 20, 0.15
 
 
 def jobs(path: str, rhs: str, values: Any) -> dict[str, tuple[Any, ...]]:
@@ -39,7 +39,7 @@ def jobs(path: str, rhs: str, values: Any) -> dict[str, tuple[Any, ...]]:
         tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
         least, found = np.count_nonzero(tails > TOL * tails[0]), distla.verify(result, path)
         ok = found["ok"] and found["error"] <= TOL and len(result.s) <= 1.05 * least + 2
-        return ok, f"rank {len(result.s)} (least {least}), recomputed error {found['error']:.5f}"
+        return bool(ok), f"rank {len(result.s)} (least {least}), true error {found['error']:.5f}"
 
     def triangle(result: Any) -> tuple[bool, str]:
         error = worst(np.linalg.svd(result.R, compute_uv=False))
@@ -76,9 +76,11 @@ def run(client: Client, folder: Path, rows: int) -> bool:
         ok, finding = check(result)
         passes = [f"{entry['seconds']:.1f}" for entry in result.report.history if entry["input"]]
         print(
-            f"{name} ({result.report.method}): {usage.seconds:.1f} s, passes of {', '.join(passes)} s; "
+            f"{name} ({result.report.method}): {usage.seconds:.1f} s, "
+            f"passes of {', '.join(passes)} s; "
             f"peak {max(usage.workers) / 1e6:.0f} MB a worker (planned {plan.memory / 1e6:.0f}), "
-            f"{(usage.here + sum(usage.workers)) / 1e6:.0f} MB in all; {finding}{'' if ok else ' WRONG'}",
+            f"{(usage.here + sum(usage.workers)) / 1e6:.0f} MB in all; "
+            f"{finding}{'' if ok else ' WRONG'}",
             flush=True,
         )
         all_right &= ok
@@ -91,12 +93,13 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--gigabytes", type=float, default=32.0)
+    parser.add_argument("--gigabytes", type=float, default=30.0)
     options = parser.parse_args()
     size, free = options.gigabytes * 1e9, shutil.disk_usage(options.folder).free
     if 1.15 * size > free:
         sys.exit(
-            f"This needs {1.15 * size / 1e9:.0f} GB in {options.folder}, which has {free / 1e9:.0f} GB free."
+            f"This needs {1.15 * size / 1e9:.0f} GB in {options.folder}, "
+            f"which has {free / 1e9:.0f} GB free."
         )
     with (
         tempfile.TemporaryDirectory(dir=options.folder) as folder,

@@ -14,7 +14,7 @@ import zarr
 
 def _stored(tall: Any, out: str, *small: Any) -> tuple[Any, ...]:
     """Write the tall factor and compute the small ones, in one graph."""
-    target = zarr.create_array(
+    target: Any = zarr.create_array(
         out, shape=tall.shape, chunks=tall.chunksize, dtype=tall.dtype, compressors=None
     )
     written = da.store(tall, target, lock=False, compute=False)

@@ -56,7 +56,8 @@ def with_more_rows(folder: Path) -> None:
                 found.append((*median_usage(client, call, path, **options), plan.memory))
         (t0, m0, w0, p0), (t1, m1, w1, p1) = found
         print(
-            f"  {name}: time {t0:.2f} → {t1:.2f} s (×{t1 / t0:.1f}); memory in all {m0 / 1e6:.0f} → "
+            f"  {name}: time {t0:.2f} → {t1:.2f} s (×{t1 / t0:.1f}); "
+            f"memory in all {m0 / 1e6:.0f} → "
             f"{m1 / 1e6:.0f} MB (×{m1 / m0:.2f}); a worker {w0 / 1e6:.0f} and {w1 / 1e6:.0f} MB, "
             f"planned {p0 / 1e6:.0f} and {p1 / 1e6:.0f}",
             flush=True,
@@ -69,7 +70,8 @@ def with_two_workers(folder: Path) -> None:
         with measure.cluster(workers, "2GB") as client:
             seconds.append(median_usage(client, distla.pca, path, rank=50)[0])
     print(
-        f"PCA on one worker {seconds[0]:.2f} s, on two {seconds[1]:.2f} s: ×{seconds[0] / seconds[1]:.2f}"
+        f"PCA on one worker {seconds[0]:.2f} s, on two {seconds[1]:.2f} s: "
+        f"×{seconds[0] / seconds[1]:.2f}"
     )
 
 
@@ -97,7 +99,8 @@ def scheduler_load(workers: int, blocks: int, tasks: int | None = None) -> None:
         finally:
             graph.build, (layout.BLOCK_BYTES, graph._TASKS_PER_CORE) = build, settings
     print(
-        f"{blocks:,} blocks on {workers} workers: {sizes[0][0]} graph nodes, {sizes[0][1] / 1e3:.0f} kB; "
+        f"{blocks:,} blocks on {workers} workers: "
+        f"{sizes[0][0]} graph nodes, {sizes[0][1] / 1e3:.0f} kB; "
         f"scheduler and client {cpu:.2f} s of CPU in a pass of {seconds:.1f} s; "
         f"{(after - before) / 1e3:.0f} kB between workers",
         flush=True,
