@@ -23,7 +23,8 @@ def make_field(path: Path, months: int, degrees: float) -> xr.DataArray:
     lon = xr.DataArray(np.arange(120, 290, degrees), dims="lon", attrs={"units": "degrees_east"})
 
     def blob(north: float, east: float, height: float, width: float) -> xr.DataArray:
-        return np.e ** -(((lat - north) / height) ** 2 + ((lon - east) / width) ** 2)
+        distance = ((lat - north) / height) ** 2 + ((lon - east) / width) ** 2
+        return xr.DataArray(np.exp(-distance))
 
     is_sea = blob(-25, 135, 14, 20) + blob(48, 270, 24, 32) + blob(-22, 295, 28, 16) < 0.5
     tongue, seesaw = blob(0, 235, 10, 40), blob(35, 185, 11, 28) - blob(-38, 205, 11, 28)
