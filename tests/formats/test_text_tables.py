@@ -65,7 +65,7 @@ WITH_HEADER = {
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zstd frames": zstandard.compress(CLEAN[:20].encode())
@@ -238,7 +238,7 @@ def test_values(table, content, reading, expected):
         (b"PK\x03\x04" + bytes(50), "spreadsheet.*CSV"),
         (b"\xd0\xcf\x11\xe0" + bytes(50), "Excel.*CSV"),
         (CLEAN.encode() + bytes(50), "line 5.*zero byte"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
         (zstandard.compress(CLEAN.encode())[:-4], "truncated"),
     ],
 )
@@ -367,7 +367,7 @@ def test_staged_once_under_the_fingerprint_of_the_source(table, tmp_path, caplog
 
 def test_url():
     with fsspec.open("memory://text-tables/a.csv.gz", "wb") as file:
-        file.write(gzip.compress(CLEAN.encode()))
+        file.write(gzip.compress(CLEAN.encode(), mtime=0))
     matrix = open_matrix("memory://text-tables/a.csv.gz")
     np.testing.assert_array_equal(values(matrix), A)
     assert matrix.fingerprint()
@@ -405,7 +405,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     ids=["line", "columns"],
 )
 def test_limits_are_refused_in_little_memory(table, piece, repeats, message):
-    content = gzip.compress(piece, 1) * repeats
+    content = gzip.compress(piece, 1, mtime=0) * repeats
 
     def refused():
         with pytest.raises(InputError, match=message):
