@@ -124,7 +124,8 @@ def test_a_matrix_four_times_the_workers_memory_is_factored_without_spilling(tmp
         assert not spilled
         assert plan.memory / 2 <= peak <= plan.memory <= 320e6
     projected = rows @ result.Vh.T @ result.Vh
-    assert relative_error(rows, projected) <= result.report.error <= 0.1
+    assert relative_error(rows, projected) == pytest.approx(result.report.error, rel=1e-9)
+    assert result.report.error <= 0.1
     np.testing.assert_allclose(result.s, repeats**0.5 * 0.8 ** np.arange(11), rtol=0.01)
 
 

@@ -175,11 +175,11 @@ def test_a_job_resumes_on_a_processor_that_rounds_differently(tmp_path, path, mo
     assert distla.verify(result, path)["ok"]
 
 
-@pytest.mark.parametrize("victim", ["pass-001*.npz", "pass-003*.0/0.0"])
+@pytest.mark.parametrize("victim", ["pass-001*.npz", "pass-003*.0/[0-9]*.0"])
 def test_a_damaged_checkpoint_is_computed_again(tmp_path, path, victim):
     out = tmp_path / "out"
     interrupted(distla.qr, path, number=3, done=5, out=out, seed=1)
-    (file,) = (out / ".distla").glob(victim)
+    file = min((out / ".distla").glob(victim))
     file.write_bytes(file.read_bytes()[:100])
     assert_equal_to_rounding(distla.qr(path, out=out), distla.qr(A, seed=1))
 

@@ -22,6 +22,8 @@ PANEL_BYTES = 2 * MB
 #: GEMM repacks the small operand for every panel, which this many rows make negligible.
 PANEL_ROWS = 512
 
+# Sums within a panel are in its own precision, and over more rows single would lose digits.
+_SUMMED_ROWS = 16_384
 # A small matrix is still cut into this many blocks, to spread it over the workers.
 _SPREAD = 16
 # A stored chunk of this size is a block by itself: joining several would cost a copy.
@@ -109,7 +111,8 @@ def lay_out(
         panel = min(height, max(A.shape[1], 16 * PANEL_ROWS, least_rows))
     else:
         efficient = min(PANEL_ROWS, block_bytes(room) // panel_row_bytes)
-        panel = min(height, max(PANEL_BYTES // panel_row_bytes, efficient, least_rows, 1))
+        cached = min(PANEL_BYTES // panel_row_bytes, _SUMMED_ROWS)
+        panel = min(height, max(cached, efficient, least_rows, 1))
 
     plain = staged or all(p.cheap and not isinstance(leaf_of(p)[0], DaskMatrix) for p in parts)
     held = max(height, 1 if staged else min(leaf.grid[axis], m)) * row_bytes

@@ -60,7 +60,7 @@ def test_equals_scipy(tmp_path, monkeypatch, sparse, field, symmetry):
 @pytest.mark.parametrize(
     "content",
     [
-        gzip.compress(SMALL.encode()),
+        gzip.compress(SMALL.encode(), mtime=0),
         bz2.compress(SMALL.encode()),
         SMALL.encode("utf-16"),
         SMALL.encode("utf-8-sig"),
@@ -89,9 +89,9 @@ def test_ways_of_saving(market, content):
         (SMALL.replace("1 1 1.5", "0 1 1.5"), "line 4.*row from 1 to 3"),
         (SMALL.replace("1 1 1.5", "1.5 1 1"), "line 4"),
         (SMALL.replace("2 1 4", "2 3 4"), "line 6.*column from 1 to 2"),
-        (gzip.compress(SMALL.encode())[:-12], "truncated"),
+        (gzip.compress(SMALL.encode(), mtime=0)[:-12], "truncated"),
         (SMALL.replace("3 2 3", f"3 2 {10**15}"), "cannot fit"),
-        (gzip.compress(SMALL.replace("3 2 3", f"3 2 {10**15}").encode()), "scratch space"),
+        (gzip.compress(SMALL.replace("3 2 3", f"3 2 {10**15}").encode(), mtime=0), "scratch space"),
         (SMALL.replace("3 2 3", f"{10**9} 2 3"), "limit of 100,000,000 empty"),
         (BANNER.replace("coordinate", "array") + f"{10**6} {10**6}\n1\n", "cannot fit"),
     ],

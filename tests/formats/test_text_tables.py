@@ -422,3 +422,12 @@ def test_nist(shared_data, name, skip_rows):
     np.testing.assert_array_equal(values(open_text(path, {"skip_rows": skip_rows})), expected)
     y = open_text(path, {"skip_rows": skip_rows, "usecols": ["0" if skip_rows == 60 else "y"]})
     np.testing.assert_array_equal(values(y), expected[:, :1])
+
+
+@pytest.mark.parametrize(
+    "content", ["Survey 2024\na 1.5\nb 2.25\nc 3.5\n", "Results of run 7, 2024\n1,5\n2,25\n3,75\n"]
+)
+def test_a_title_that_ends_in_a_year_is_not_read_as_data(tmp_path, content):
+    (tmp_path / "table.txt").write_text(content)
+    with pytest.raises(InputError, match="line 1"):
+        open_matrix(tmp_path / "table.txt")

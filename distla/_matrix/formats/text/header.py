@@ -50,7 +50,7 @@ def numbers_are_names(
     if (counting or years) and (corner or (unlike and len(top) > 1)):
         return True
     if len(top) == 1:
-        doubtful = counting and unlike
+        doubtful = (counting or _are_years(top)) and unlike  # as in the title `Survey 2024`
     elif _is_even(top) and _is_even(below[0]) and not (unlike or years):
         doubtful = False
     else:

@@ -134,6 +134,16 @@ def _check_names(
 ) -> None:
     """Refuse to take a row of data with a faulty cell for the header."""
     cells = header.cells
+    if (
+        ", " in header.text
+        and re.fullmatch(r"[-+]?\d+,\d+", first.text.strip())
+        and cells[-1].isdigit()
+    ):
+        raise InputError(
+            f"{source}, line {header.line:,} ({header.text.strip()!r:.60}) may name two columns, "
+            "or be a title above one with decimal commas. Set header=True (--header); or skip_rows "
+            "(--skip-rows) and decimal."
+        )
     if len(cells) == len(first.cells):
         cells = [cells[j] for j in numeric if j < len(cells)]
     values = [dialect.value(cell) for cell in cells if dialect.is_number(cell)]
