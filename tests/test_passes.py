@@ -1,5 +1,6 @@
 """Few reads and flat memory, measured from outside."""
 
+import asyncio
 import gc
 import tracemalloc
 
@@ -227,3 +228,20 @@ def test_progress_goes_from_nothing_to_all_in_each_pass(small_blocks, request, o
         done = [event.done / event.total for event in events if event.number == number]
         assert done == sorted(done) and (done[0], done[-1]) == (0, 1)
     assert any(0 < event.done < event.total for event in events)
+
+
+class Slow(Counted):
+    async def get(self, key, prototype, byte_range=None):
+        await asyncio.sleep(0.25 * key.startswith("c/"))
+        return await super().get(key, prototype, byte_range)
+
+
+def test_progress_on_a_cluster_moves_while_reads_are_still_queued(client, tmp_path, small_blocks):
+    path, seen = to_zarr(tmp_path / "A.zarr", A, (250, 120)), []
+    distla.qr(
+        Slow.array(path),
+        mode="r",
+        client=client,
+        progress=lambda event: event.done == 1 and seen.append(Counted.reads(path)),
+    )
+    assert seen and seen[0] < 1

@@ -170,7 +170,9 @@ class Workers:
         homes = {leaf: cores[leaf[1] * len(cores) // len(leaves)] for leaf in leaves if cores}
         placed = {"workers": homes.get, "allow_other_workers": True} if homes else None
         names = [f"{name}-{uuid.uuid4().hex}" for name in ("distla-read", "distla-merge")]
-        layers = (MaterializedLayer(leaves, annotations=placed), MaterializedLayer(nodes))
+        # Merges free memory and followers move the bar, so neither waits behind queued reads.
+        urgent = MaterializedLayer(nodes, annotations={"priority": 1})
+        layers = (MaterializedLayer(leaves, annotations=placed), urgent)
         return HighLevelGraph(dict(zip(names, layers, strict=True)), {n: set() for n in names})
 
     def send(self, A: Matrix, axis: int, height: int) -> Matrix:

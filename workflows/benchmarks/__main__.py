@@ -1,6 +1,6 @@
 """Run distla and its peers in turn, on the same cluster and data.
 
-python -m workflows.benchmarks                   # everything: half an hour, 15 GB of disk
+python -m workflows.benchmarks                   # everything: 40 minutes, 15 GB of disk
 python -m workflows.benchmarks qr svd --scale 0.1
 """
 
@@ -59,7 +59,7 @@ def compare(case: Case, client: Client, folder: Path, repeats: int) -> dict[str,
                 if entry.load
                 else reads,
                 "worker memory": max(max(usage.workers) for usage in runs),
-                "client memory": max(usage.here for usage in runs),
+                "client memory": runs[0].here,  # later ones also hold the peers' answers
                 "accuracy": case.accuracy(answers[entry.name]),
             }
         )

@@ -22,9 +22,8 @@ def _work(report: Any) -> Iterator[tuple[dict[str, Any], float, int]]:
         if "width" in entry:
             yield entry, 4.0 * m * n * (entry["width"] - width), 0
             width = entry["width"]
-        elif entry["label"] == "tall factor":  # AX and its Gram matrix; UᴴA after rough passes
-            products = 1 + (entry["dtype"] != passes[0]["dtype"])
-            yield entry, m * k * (2.0 * n * products + k), factor
+        elif entry["label"] == "tall factor":  # AX, and its Gram matrix
+            yield entry, m * k * (2.0 * n + k), factor
         elif entry["label"].startswith("write"):  # one triangular product; or two, and a check
             yield entry, m * n * n * (1.0 if entry["label"] == "write" else 3.0), factor
         else:  # a Gram matrix, after a triangular solve in any pass but the first
