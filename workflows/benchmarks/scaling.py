@@ -75,9 +75,10 @@ def with_two_workers(folder: Path) -> None:
     )
 
 
-def scheduler_load(workers: int, blocks: int, tasks: int | None = None) -> None:
-    """One Gram pass over a matrix that costs next to nothing to read, in blocks of 256 rows."""
-    A: Any = distla.gallery.uniform(256 * blocks, 8)
+def scheduler_load(folder: Path, workers: int, blocks: int, tasks: int | None = None) -> None:
+    """One TSQR pass over a file of zeros, in blocks of 32 rows: all is overhead."""
+    A = folder / "zeros.npy"
+    np.lib.format.open_memmap(A, "w+", np.float64, (32 * blocks, 8))
     sizes, build, settings = [], graph.build, (layout.BLOCK_BYTES, graph._TASKS_PER_CORE)
 
     def spy(*arguments: Any, **options: Any) -> Any:
@@ -89,12 +90,14 @@ def scheduler_load(workers: int, blocks: int, tasks: int | None = None) -> None:
         return dask_worker.transfer_outgoing_bytes_total
 
     with measure.cluster(workers, "1GB") as client:
-        distla.qr(distla.gallery.uniform(4_000_000, 8), method="cholesky", mode="r")  # imports
-        layout.BLOCK_BYTES, graph.build = 256 * 8 * 8, spy
+        warm_up(client)
+        distla.qr(A, mode="r")
+        layout.BLOCK_BYTES, graph.build = 32 * 8 * 8, spy
         graph._TASKS_PER_CORE = tasks // workers if tasks else settings[1]
         try:
+            assert distla.plan(distla.qr, A, mode="r").blocks == blocks
             before, cpu = sum(client.run(moved).values()), time.process_time()
-            seconds = distla.qr(A, method="cholesky", mode="r").report.seconds
+            seconds = distla.qr(A, mode="r").report.seconds
             cpu, after = time.process_time() - cpu, sum(client.run(moved).values())
         finally:
             graph.build, (layout.BLOCK_BYTES, graph._TASKS_PER_CORE) = build, settings
@@ -117,9 +120,9 @@ def main() -> None:
         folder = (options.data or Path(scratch)).absolute()
         with_more_rows(folder)
         with_two_workers(folder)
-    scheduler_load(2, 100_000)
-    scheduler_load(16, 100_000)
-    scheduler_load(16, 100_000, tasks=4096)
+        scheduler_load(Path(scratch), 2, 100_000)
+        scheduler_load(Path(scratch), 16, 100_000)
+        scheduler_load(Path(scratch), 16, 100_000, tasks=4096)
 
 
 if __name__ == "__main__":
