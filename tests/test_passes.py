@@ -114,7 +114,7 @@ def test_a_matrix_four_times_the_workers_memory_is_factored_without_spilling(tmp
         assert dask_worker.data.cumulative_metrics["memory-read", "count"]
         return peak, dask_worker.data.cumulative_metrics["disk-write", "count"]
 
-    options = {"tol": 0.1, "method": "krylov", "block_size": 20}
+    options = {"tol": 0.1, "method": "krylov", "block_size": 20, "seed": 0}
     with local_cluster(memory_limit="320MB") as client:
         workers = set(client.nthreads())
         plan = distla.plan(distla.svd, stored, client=client, **options)
@@ -127,7 +127,8 @@ def test_a_matrix_four_times_the_workers_memory_is_factored_without_spilling(tmp
     projected = rows @ result.Vh.T @ result.Vh
     assert relative_error(rows, projected) == pytest.approx(result.report.error, rel=1e-9)
     assert result.report.error <= 0.1
-    np.testing.assert_allclose(result.s, repeats**0.5 * 0.8 ** np.arange(11), rtol=0.01)
+    assert 11 <= len(result.s) <= 13, "the least rank, and 5% + 2 above it"
+    np.testing.assert_allclose(result.s[:11], repeats**0.5 * 0.8 ** np.arange(11), rtol=0.01)
 
 
 def test_the_task_count_does_not_grow_with_the_blocks():
