@@ -15,6 +15,12 @@ T = TypeVar("T")
 _PERMANENT = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG, errno.ELOOP}
 
 
+def is_of_the_path(error: OSError) -> bool:
+    """Whether a path is wrong or forbidden. Any other error is the storage's, and may pass."""
+    kinds = FileNotFoundError | PermissionError | NotADirectoryError | IsADirectoryError
+    return isinstance(error, kinds) or error.errno in (errno.ELOOP, errno.ENAMETOOLONG)
+
+
 def retrying(action: Callable[[], T]) -> T:
     """Call ``action``, and retry after an OSError that may be transient."""
     for delay in (*TUNING.retry_delays, None):

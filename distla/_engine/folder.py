@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from distla._errors import InputError, RunError
-from distla._retrying import retrying
+from distla._retrying import is_of_the_path, retrying
 from distla._spread import FEW, spread
 from distla._urls import shown
 
@@ -87,10 +87,8 @@ class Folder:
             return retrying(lambda: self._fs.exists(self.path(name).rstrip("/")))
         try:
             retrying(partial(os.lstat, self.path(name).rstrip("/") or "/"))
-        except (FileNotFoundError, NotADirectoryError, PermissionError):
-            return False
         except OSError as error:
-            if error.errno not in (errno.ENAMETOOLONG, errno.ELOOP):
+            if not is_of_the_path(error):
                 raise
             return False
         return True

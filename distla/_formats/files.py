@@ -37,7 +37,7 @@ def open_local(path: str, reading: Mapping[str, Any], vector: bool) -> Source:
             ) from error
         raise InputError(f"{error.filename or path} does not exist. Check the path.") from error
     except (PermissionError, NotADirectoryError, IsADirectoryError) as error:
-        raise kind_of(error)(f"Cannot read {error.filename or path}: {error.strerror}.") from error
+        raise InputError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
 
 
 def _first_reader(path: str, matches: Callable[[Reader], object]) -> Reader | None:

@@ -112,7 +112,7 @@ class Claim:
     def _remove_folder(self) -> None:
         if self._lock is None:
             return self._folder.remove("")
-        for name in (*(set(os.listdir(self._folder.url)) - set(FILES)), _CLAIM):
+        for name in (*(set(self._folder.names()) - set(FILES)), _CLAIM):
             self._folder.remove(name)
         self._unlock()  # NFS only renames a file that is open, and the folder would stay
         self._folder.remove(_LOCK)

@@ -28,16 +28,19 @@ from distla._matrix.source import digest
 _ATTEMPTS = "attempts.json"
 
 
+def _is_pass(name: str) -> bool:
+    return name.startswith("pass-") and name.endswith(".npz")
+
+
 def passes_done(folder: Folder) -> int:
     """How many passes a checkpoint has recorded."""
-    names = (name for name in folder.names() if name.startswith("pass-") and name.endswith(".npz"))
-    return len({name.split("-")[1] for name in names})
+    return len({name.split("-")[1] for name in folder.names() if _is_pass(name)})
 
 
 def stamp(folder: Folder) -> str:
     """A hash of the names of all finished passes, and of how far the others have come."""
     names = sorted(folder.names())
-    done = [name for name in names if name.startswith("pass-") and name.endswith(".npz")]
+    done = [name for name in names if _is_pass(name)]
     receipts = (folder / name for name in names if name.endswith(".receipts"))
     return digest(*done, *(str(run) for each in receipts for run in Receipts(each).saved()))
 

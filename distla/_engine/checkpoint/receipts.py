@@ -62,8 +62,8 @@ class Receipts:
             stops[start] = (read_packed(self.folder, str(start)) or (0, 0))[1]
         return [range(start, stops[start]) for start in starts if stops[start] > start]
 
-    def lease(self, round: str | None) -> None:
-        """From now on only the tasks of this round, if any, put tiles in place.
+    def lease(self, round: str) -> None:
+        """From now on only the tasks of this round put tiles in place.
 
         So one that was given up for hung, and wakes, cannot replace its successor's.
         """
@@ -71,8 +71,7 @@ class Receipts:
             for name in self.folder.names():
                 if name.startswith(_LEASE):
                     self.folder.remove(name)
-            if round:
-                self.folder.write(_LEASE + round, b"")
+            self.folder.write(_LEASE + round, b"")
 
     def is_leased(self, round: str) -> bool:
         try:

@@ -21,7 +21,7 @@ from distla._matrix.arrays import slabs_to_hash
 from distla._matrix.raw import overlaps
 from distla._matrix.scratch import Scratch
 from distla._matrix.source import digest, uncounted_in
-from distla._retrying import retrying
+from distla._retrying import is_of_the_path, retrying
 
 T = TypeVar("T")
 
@@ -126,12 +126,6 @@ def patiently(look: Callable[[], T]) -> T:
     except OSError as error:
         cure = "Check the storage, and run the job again: with out, it resumes."
         raise RunError(f"{_cannot_read(error)} {cure}") from error
-
-
-def is_of_the_path(error: OSError) -> bool:
-    """Whether a path is wrong or forbidden. Any other error is the storage's, and may pass."""
-    kinds = FileNotFoundError | PermissionError | NotADirectoryError | IsADirectoryError
-    return isinstance(error, kinds) or error.errno in (errno.ELOOP, errno.ENAMETOOLONG)
 
 
 def kind_of(error: OSError) -> type[Exception]:

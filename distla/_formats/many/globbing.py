@@ -9,7 +9,7 @@ import stat
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
-from distla._formats.dense.stored import is_of_the_path
+from distla._retrying import is_of_the_path
 
 T = TypeVar("T")
 

@@ -207,10 +207,11 @@ def column_moments(S: Any, u: Array | None = None) -> tuple[Array, Array, Array]
 def column_sums(S: Any) -> Array:
     if S.format == "csr":
         return column_moments(S)[1]
-    sums, is_stored = np.zeros(S.shape[1], _double(S.dtype)), np.diff(S.indptr) > 0
+    sums = np.zeros(S.shape[1], _double(S.dtype))
     if _lanes(S, S.dtype):
         _run("sparse_row_sums", S.dtype, _Rows(S, S.dtype), sums)
     else:
+        is_stored = np.diff(S.indptr) > 0
         sums[is_stored] = np.add.reduceat(S.data, S.indptr[:-1][is_stored], dtype=sums.dtype)
     return sums
 

@@ -30,17 +30,11 @@ import scipy.linalg
 
 from distla._engine.run import Run
 from distla._kernels.blocks import Array, epsilon
-from distla._kernels.least_squares import (
-    lengths,
-)
+from distla._kernels.least_squares import lengths
 from distla._kernels.random import generator
 from distla._linalg.least_squares.minimum_norm import RESCALED
 from distla._linalg.least_squares.normal_equations import SLACK, Tall, Wide
-from distla._linalg.least_squares.problem import (
-    Estimate,
-    Problem,
-    Solution,
-)
+from distla._linalg.least_squares.problem import Estimate, Problem, Solution
 from distla._linalg.least_squares.pseudoinverse import Cutoff
 
 #: A condition number of κ takes up to about 20κ steps: these do for 100, and often for far more.
