@@ -149,10 +149,17 @@ def test_the_merges_of_a_dask_array_are_saved(tmp_path, path, monkeypatch):
     np.testing.assert_allclose(R.T @ R, A.T @ A, atol=1e-14)
 
 
+def wait_for_four(client):
+    """Until each has a free thread and its imports, so that none is late without a trap."""
+    client.wait_for_workers(4)
+    client.run(lambda: __import__("test_long_passes") and None)
+    client.gather([client.submit(int, workers=[w], pure=False) for w in client.nthreads()])
+
+
 @pytest.fixture(scope="module")
 def four():
     with local_cluster(n_workers=4) as client:
-        client.run(lambda: __import__("test_long_passes") and None)
+        wait_for_four(client)
         yield client
 
 
@@ -202,7 +209,7 @@ def test_a_death_and_a_stop_during_the_repeated_tasks(
         survived = distla.qr(Trapped.array(path), out=tmp_path / "1", **options)
         assert [f.read_text() for f in tmp_path.glob("A.zarr.c.23.0.*")] == ["SIGKILL"]
         release(path)
-        four.wait_for_workers(4)
+        wait_for_four(four)
 
         def stop_once_trapped(*_):
             if list(tmp_path.glob("A.zarr.c.23.0.*")):
@@ -219,7 +226,7 @@ def test_a_death_and_a_stop_during_the_repeated_tasks(
     finally:
         logging.getLogger("distla").removeHandler(handler)
         release(path)
-    assert 0 < resumed.report.reads < 1, "how much is left depends on which workers answered"
+    assert 0 < resumed.report.reads <= 2 / 48, "blocks 22 and 23, of the task for 20 to 23"
     for R in (survived.R, resumed.R):
         np.testing.assert_allclose(R.T @ R, A.T @ A, atol=1e-14)
 
