@@ -6,11 +6,15 @@ python -m workflows.benchmarks.scaling [--data FOLDER]
 from __future__ import annotations
 
 import argparse
+import contextlib
+import itertools
 import os
 import pickle
 import signal
 import tempfile
+import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +25,7 @@ import distla
 from distla._engine import graph
 from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.folder import Folder
+from distla._engine.reading import Reader
 from distla._tuning import TUNING
 from workflows.benchmarks import measure
 from workflows.benchmarks.__main__ import warm_up
@@ -120,22 +125,45 @@ def _pass_seconds(client: Client, path: str, out: str, progress: Any = None) -> 
     return float(result.report.history[0]["seconds"])
 
 
-def with_a_stopped_worker(folder: Path, scratch: str) -> None:
-    path = Data(folder / "scale-1").images()
-    with measure.cluster(4, "2GB") as client:
-        warm_up(client)
-        usual = _pass_seconds(client, path, f"{scratch}/out")
-        victim = min(client.run(os.getpid).values())
+@contextlib.contextmanager
+def _stopped_worker(client: Client) -> Iterator[Any]:
+    """Gives a ``progress`` that stops a worker as the pass starts, so that all its work is lost."""
+    victim = min(client.run(os.getpid).values())
+    try:
+        yield lambda event: os.kill(victim, signal.SIGSTOP)
+    finally:
+        os.kill(victim, signal.SIGCONT)
 
-        def stop(event: Any) -> None:
-            if event.done == 1:
-                os.kill(victim, signal.SIGSTOP)
 
-        try:
-            seconds = _pass_seconds(client, path, f"{scratch}/out", stop)
-        finally:
-            os.kill(victim, signal.SIGCONT)
-    print(f"A pass of {usual:.1f} s takes {seconds:.1f} s with one of four workers stopped")
+@contextlib.contextmanager
+def _hung_read(client: Client) -> Iterator[None]:
+    """The next read of one worker never ends."""
+
+    def set_trap() -> None:
+        usual = Reader.read
+
+        def hang(*_: Any) -> Any:
+            Reader.read = usual  # type: ignore[method-assign]
+            threading.Event().wait()
+
+        Reader.read = hang  # type: ignore[method-assign,assignment]
+
+    client.run(set_trap, workers=[min(client.nthreads())])
+    yield
+
+
+def with_a_late_worker(folder: Path, scratch: str) -> None:
+    """The usual time is the median of three passes on the same cluster, just before."""
+    data, out = Data(folder / "scale-1"), f"{scratch}/out"
+    faults: Any = {"one of four workers stopped": _stopped_worker, "one read hung": _hung_read}
+    for path, name in itertools.product((data.product(), data.images()), faults):
+        with measure.cluster(4, "2GB") as client:
+            warm_up(client)
+            measure.read_seconds(client, path)
+            usual = np.median([_pass_seconds(client, path, out) for _ in range(3)])
+            with faults[name](client) as progress:
+                seconds = _pass_seconds(client, path, out, progress)
+        print(f"A pass of {usual:.1f} s takes {seconds:.1f} s with {name}", flush=True)
 
 
 def cost_of_saving(scratch: str) -> None:
@@ -159,7 +187,7 @@ def main() -> None:
         folder = (options.data or Path(scratch)).absolute()
         with_more_rows(folder)
         with_two_workers(folder)
-        with_a_stopped_worker(folder, scratch)
+        with_a_late_worker(folder, scratch)
         cost_of_saving(scratch)
         scheduler_load(Path(scratch), 2, 100_000)
         scheduler_load(Path(scratch), 16, 100_000)
