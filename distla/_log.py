@@ -9,7 +9,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from distla._tuning import TUNING
@@ -24,7 +24,7 @@ class _Watch:
     started: float
     said: float
     #: What to say if nothing else is.
-    doing: str = ""
+    doing: Callable[[], str] | None = None
 
 
 _watch: _Watch | None = None
@@ -51,9 +51,9 @@ class Saying(logging.Handler):
             say(self.format(record))
 
 
-def doing(text: str) -> None:
+def doing(describe: Callable[[], str] | None) -> None:
     if watch := _watch:
-        watch.doing = text
+        watch.doing = describe
 
 
 @contextlib.contextmanager
@@ -69,9 +69,8 @@ def never_silent() -> Iterator[None]:
         while not ended.wait(watch.said + TUNING.log_seconds - time.monotonic()):
             if (now := time.monotonic()) >= watch.said + TUNING.log_seconds:
                 with contextlib.suppress(OSError, ValueError):
-                    say(
-                        f"{watch.doing or 'working'}; {format_duration(now - watch.started)} so far"
-                    )
+                    state = describe() if (describe := watch.doing) else "working"
+                    say(f"{state}; {format_duration(now - watch.started)} so far")
 
     _watch, talker = watch, threading.Thread(target=keep_talking, daemon=True)
     talker.start()

@@ -1,4 +1,5 @@
 import os
+import signal
 import zlib
 from pathlib import Path
 
@@ -12,6 +13,9 @@ from distla._tuning import TUNING
 os.environ["PYTHONPATH"] = str(Path(__file__).parent)
 # For fixtures that several tests share.
 os.environ["_DISTLA_SEED"] = "0"
+# Under nohup, or in a shell's background, these are ignored, also by the commands that tests stop.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "distla",

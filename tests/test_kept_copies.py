@@ -8,10 +8,12 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
 import scipy.io
 import scipy.sparse
@@ -209,6 +211,37 @@ def test_a_rival_leaves_a_running_job_alone_and_a_killed_one_is_continued(tmp_pa
     assert_right(result, A)
     assert result.report.passes == calm.report.passes
     assert calm.report.reads - result.report.reads == pytest.approx(0.5, abs=0.02)
+
+
+def test_info_tells_of_a_half_made_copy(tmp_path, csv, monkeypatch):
+    save = kept.Copy.save
+    monkeypatch.setattr(kept.Copy, "save", lambda copy: save(copy) or stop())
+    stopped(csv, out := tmp_path / "out")
+    size = sum(file.stat().st_size for file in rows_files(out)[0].parent.glob("[!.]*"))
+    state = run_command("info", out, "--json").json
+    assert not state["finished"] and 0 < state["staged"] == size < X.nbytes
+    assert "of a copy of the input" in run_command("info", out).stdout
+
+
+@pytest.mark.parametrize("typo", [{"rhs_columns": ["f"]}, {"rhs_columns": ["e"], "weights": "f"}])
+def test_a_column_that_the_header_lacks_is_refused_before_any_of_a_is_parsed(
+    csv, monkeypatch, typo
+):
+    widths, parse = [], Parser.all
+    monkeypatch.setattr(Parser, "all", lambda p, *a: widths.append(len(p.data)) or parse(p, *a))
+    with pytest.raises(InputError, match="column 'f'"):
+        distla.lstsq(csv, **typo)
+    assert not widths
+
+
+def test_arrow_gets_no_chance_to_lose_a_signal(csv, monkeypatch):
+    """It replaces the handlers if it is called in the main thread."""
+    threads, read = set(), pyarrow.csv.read_csv
+    monkeypatch.setattr(
+        pyarrow.csv, "read_csv", lambda *a: threads.add(threading.current_thread()) or read(*a)
+    )
+    assert_right(distla.svd(csv, 2))
+    assert threads and threading.main_thread() not in threads
 
 
 @pytest.mark.parametrize(

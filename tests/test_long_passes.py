@@ -18,12 +18,20 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from helpers import Counted, gaussian, local_cluster, orthogonality_loss, planted, to_zarr
+from helpers import (
+    Counted,
+    gaussian,
+    local_cluster,
+    orthogonality_loss,
+    planted,
+    run_command,
+    to_zarr,
+)
 from test_dask_clusters import eventually
 from test_survival import assert_equal_to_rounding, interrupted
 
 import distla
-from distla._engine import graph
+from distla._engine import graph, progress
 from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.folder import Folder
 from distla._engine.resources import Resources
@@ -376,4 +384,40 @@ def test_a_log_has_times_the_attempt_and_the_nodes(tmp_path, path):
         subprocess.run(words, stderr=log, check=True, env=os.environ | {"SLURMD_NODENAME": "n7"})
     lines = (tmp_path / "log").read_text().splitlines()
     assert all(time.strptime(line[:19], "%Y-%m-%d %H:%M:%S") for line in lines)
-    assert re.fullmatch(r"Attempt 2, with 1 pass\(es\) saved: .* on n7\.", lines[0][20:])
+    assert re.fullmatch(r"Attempt 2, with \d+% of read 2 .* saved: .* on n7\.", lines[0][20:])
+
+
+def test_info_and_the_log_tell_how_much_of_a_pass_is_saved(
+    tmp_path, path, monkeypatch, eager_saves, capsys
+):
+    """One thread, with three tasks of 16 blocks. The log speaks before any has ended."""
+    monkeypatch.setattr(TUNING, "log_seconds", 0.02)
+    monkeypatch.setattr(Resources, "of_this_process", lambda: Resources(1, 1, 10**9, False))
+    options, save = {"mode": "r", "out": tmp_path / "out", "progress": True}, Receipts.save
+
+    def save_and_stop(receipts, done, *rest):
+        save(receipts, done, *rest)
+        if len(done) == 12:
+            eventually(lambda: "read 1 (factoring): 25%, " in capsys.readouterr().err)
+            raise distla.RunError("the time is up")
+
+    with monkeypatch.context() as patch, pytest.raises(distla.RunError):
+        patch.setattr(Receipts, "save", save_and_stop)
+        distla.qr(path, **options)
+    state = run_command("info", options["out"], "--json").json
+    assert (state["passes_done"], state["saved_of_it"]) == (0, 0.25)
+    said = run_command("info", options["out"]).stdout
+    assert re.search(r"latest pass +read 1 \(factoring\)\nsaved of it +25%", said)
+    assert distla.qr(path, **options).report.reads == 0.75
+    assert re.search(r"done in .*B/s, 25% from the checkpoint\n", capsys.readouterr().err)
+
+
+def test_the_pace_of_a_resumed_pass_is_that_of_its_own_work(monkeypatch):
+    monkeypatch.setattr(progress.Gauge, "seconds", 10.0)
+    events = []
+    with progress.ticking(events.append, 1, "sketch", 1, 10**9, lambda: 0.5) as report:
+        report(3, 3, 100)
+        report(2, 3, 50)
+        assert progress._pace(events[-1]) == "50% from the checkpoint"
+        report(1, 3, 40)
+        assert progress._pace(events[-1]) == "40.0 s left, 10 MB/s, 50% from the checkpoint"

@@ -19,6 +19,7 @@ from distla._matrix.prepared import Matrix
 from distla._matrix.source import Axis
 from distla._matrix.stacked import Stacked
 from distla._options import parameters_of
+from distla._store.copies import COPIES, staged_bytes
 from distla._store.destination import unfinished_job
 from distla._store.exports.slabs import labels_in
 from distla._store.reading import stored_attributes
@@ -27,6 +28,16 @@ from distla._urls import is_web
 
 _Paths: Any = flags.paths("An input, or several to stack; a result; or an unfinished job.")
 _FIRST_LABELS = 3
+_OF_A_JOB = (
+    "operation",
+    "options",
+    "shape",
+    "dtype",
+    "seed",
+    "passes_done",
+    "latest_pass",
+    "saved_of_it",
+)
 
 
 @flags.command(TOOLS["info"][1], {READING: parameters_of(Reading, {})})
@@ -52,11 +63,18 @@ def _show_job(path: str, json: bool, reading: dict[str, Any]) -> bool:
         closing = ["An unfinished job is replacing this result."] * (job is not None)
         summary.show_result(result, json, closing, more)
         return True
-    if job is not None:
-        shown = ("operation", "options", "shape", "dtype", "seed", "passes_done")
-        state = {"state": "unfinished: run the same job again to resume it"}
-        summary.show({"finished": False} | state | {name: job[name] for name in shown}, json)
-    return job is not None
+    if job is None and not folder.exists(COPIES):
+        return False
+    shown = {"finished": False, "state": "unfinished: run the same job again to resume it"}
+    if job is None:
+        staged = staged_bytes(folder)
+        shown["staged"] = staged if json else f"{format_bytes(staged)} of a copy of the input"
+    else:
+        shown |= {name: job[name] for name in _OF_A_JOB}
+    if job and job["latest_pass"] and not json:  # the count also has passes over factors
+        shown |= {"passes_done": None, "saved_of_it": f"{job['saved_of_it']:.0%}"}
+    summary.show(shown, json)
+    return True
 
 
 def _arrays(result: Any) -> list[str]:

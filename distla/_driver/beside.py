@@ -9,6 +9,7 @@ from distla._errors import InputError
 from distla._formats import right_hand_side as rhs
 from distla._formats.open import open_matrix
 from distla._formats.own_columns import Whole
+from distla._formats.tables.staging import LacksColumn
 from distla._formats.weights import annotation, checked_weights, name_of
 from distla._matrix.prepared import Matrix
 from distla._results.report import Report
@@ -26,7 +27,10 @@ def open_with_weights(
     wanted = {"b": rhs_columns} if rhs_columns else {}
     wanted |= {} if name is None else {"weights": [name]}
     names = [column for group in wanted.values() for column in group]
-    whole = Whole(source, reading, names) if names and Whole.may_serve(source, names) else None
+    try:
+        whole = Whole(source, reading, names) if names and Whole.may_serve(source, names) else None
+    except LacksColumn as lacking:  # opening that column alone says why, so it must come first
+        whole, rhs_columns = None, None if lacking.args == (name,) else rhs_columns
     if whole and name and (found := annotation(whole.matrix.axes[0], name, reading.get("scratch"))):
         beside["weights"], names = found, names[:-1]
         del wanted["weights"]

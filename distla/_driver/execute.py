@@ -106,7 +106,10 @@ def _execute_stored(
             solved = _solve(call, backend, settings, destination, started)
             stored = zip(call.inputs, fingerprints, strict=True)
             if has_changed := any(B.paths() and B.fingerprint() != before for B, before in stored):
-                raise InputError("The input changed while it was being read. Run the job again.")
+                raise InputError(
+                    "The input changed while it was being read, so the passes that were made are "
+                    "of no use. Run the job again."
+                )
             destination.commit(*solved)
         discard = True
     except InputError as error:
@@ -219,7 +222,7 @@ def _introduction(backend: Backend, journal: Journal | None) -> str:
     )
     more = f" and {len(nodes) - _NAMED_NODES} more nodes" * (len(nodes) > _NAMED_NODES)
     saved = (
-        f", with {journal.passes_before} pass(es) saved" if journal and journal.attempt > 1 else ""
+        ", with {1:.0%} of {0} saved".format(*journal.found) if journal and journal.found else ""
     )
     attempt = journal.attempt if journal else 1
     return f"Attempt {attempt}{saved}: {count} on {', '.join(nodes[:_NAMED_NODES])}{more}."

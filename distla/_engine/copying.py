@@ -116,7 +116,7 @@ def copy_sparse(
     starts = range(0, m, lay_out(A, memory_budget).height)
     with ticking(show, 1, WriteSlabs.label, 1 + A.source.spent_reads, A.nbytes) as report:
         for i, start in enumerate(starts):
-            report(len(starts) - i, len(starts))
+            report(len(starts) - i, len(starts), len(starts) - i)
             rows = slice(start, min(start + starts.step, m))
             block = scipy.sparse.csr_array(retrying(partial(A.read, rows, A.whole[1])))
             indptr.extend(block.indptr[1:].astype(np.int64) + data.size)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from distla._engine import graph, outputs, process, task
@@ -156,8 +157,9 @@ class Dispatcher:
             sweep, runs, task.run_blocks, merge, cut, own, arrays, result_bytes, split
         )
         try:
+            saved = partial(sweep.receipts.share, len(blocks)) if sweep.receipts else None
             total, held, shares = self._execute(
-                replace(work, receipts=sweep.receipts, step=step), sweep.label
+                replace(work, receipts=sweep.receipts, step=step), sweep.label, saved
             )
         except process.Ended:
             raise RunError(
@@ -170,12 +172,14 @@ class Dispatcher:
             return tuple(InMemory(outputs.joined(total, j)) for j in range(len(unsunk))), total
         return _held_outputs(sweep, shares, held), total
 
-    def _execute(self, work: graph.Work, label: str) -> tuple[Any, list[Any], list[range]]:
+    def _execute(
+        self, work: graph.Work, label: str, saved: Callable[[], float] | None
+    ) -> tuple[Any, list[Any], list[range]]:
         assert self._current is not None
         number, read, source, nbytes = self._current
         if read is not None:  # only now is it known whether staging has taken a read
             read += self.access.spent_reads(source)
-        with ticking(self._listener, number, label, read, nbytes) as report:
+        with ticking(self._listener, number, label, read, nbytes, saved) as report:
             return self._backend.compute(work, report)
 
 

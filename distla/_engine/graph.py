@@ -31,8 +31,6 @@ _TASK_BYTES, _READ_PER_RESULT = 2 * GB, 2000
 _MOST_TASKS = 4096
 
 Rectangle = tuple[slice, slice]
-#: It gets the leaves of a round that are left, and their total: first, and as each ends.
-Report = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)

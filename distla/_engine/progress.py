@@ -6,7 +6,8 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from distla._log import doing, never_silent, say
 from distla._units import format_bytes, format_duration
@@ -48,9 +49,31 @@ class Progress:
     read: int | None = None
     #: The size in memory of what the pass goes through; 0 if that is not known.
     nbytes: int = 0
+    _gauge: Gauge | None = field(default=None, repr=False, compare=False)
+
+
+class Gauge:
+    """How far a pass is, as a share of its blocks. Counting tasks would tell too little: they
+    differ in length, and may take minutes. ``saved`` gives the share that the checkpoint has."""
+
+    def __init__(self, saved: Callable[[], float]) -> None:
+        self._saved, self._started = saved, time.perf_counter()
+        #: The share that earlier attempts did, and that which is known to be done.
+        self.recalled = self.share = saved()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def look(self) -> None:
+        with contextlib.suppress(OSError):
+            self.share = max(self.share, self._saved())
 
 
 Listener = Callable[[Progress], None]
+#: It gets the tasks of a round that are left, their total, and the blocks of those that are left:
+#: first, and as each ends.
+Report = Callable[[int, int, int], None]
 
 
 def title(label: str, read: int | None) -> str:
@@ -97,42 +120,53 @@ def one_count() -> Iterator[Listener]:
 
 @contextlib.contextmanager
 def ticking(
-    show: Listener | None, number: int, label: str, read: int | None = None, nbytes: int = 0
-) -> Iterator[Callable[[int, int], None]]:
-    """A function to call with the tasks that are left, and their total: first, and as each ends.
+    show: Listener | None,
+    number: int,
+    label: str,
+    read: int | None = None,
+    nbytes: int = 0,
+    saved: Callable[[], float] | None = None,
+) -> Iterator[Report]:
+    """A later round has a total of its own, for what was left. Only the pass's end reports 100%."""
+    if show is None:
+        yield lambda *_: None
+        return
+    gauge, last, scale, all_blocks = Gauge(saved or (lambda: 0.0)), None, 1.0, 1
 
-    A later round has a total of its own, for what was left. Only the pass's end reports 100%.
-    """
-    started, last, scale = time.perf_counter(), None, 1.0
-
-    def report(left: int, total: int) -> None:
-        nonlocal last, scale
+    def report(left: int, total: int, blocks: int) -> None:
+        nonlocal last, scale, all_blocks
         if last is None:
-            last = Progress(number, label, 0, total, 0.0, read, nbytes)
-        elif left == total:
+            last, all_blocks = Progress(number, label, 0, total, 0.0, read, nbytes, gauge), blocks
+            return show(last)
+        gauge.share = max(gauge.share, 1 - blocks / max(1, all_blocks))
+        if left == total:
             scale = (last.total - last.done) / max(1, total)
-            return
         elif last.done < (done := int(last.total - left * scale)) < last.total:
-            last = replace(last, done=done, seconds=time.perf_counter() - started)
-        else:
-            return
-        if show:
-            show(last)
+            show(last := replace(last, done=done, seconds=gauge.seconds))
 
     yield report
-    if show and last:
-        show(replace(last, done=last.total, seconds=time.perf_counter() - started))
+    if last:
+        gauge.share = 1.0
+        show(replace(last, done=last.total, seconds=gauge.seconds))
+
+
+def _shares(event: Progress) -> tuple[float, float]:
+    """Of the pass: what is done, and what of that earlier attempts did."""
+    gauge = event._gauge
+    return (gauge.share, gauge.recalled) if gauge else (event.done / event.total, 0.0)
 
 
 def _pace(event: Progress) -> str:
-    """The time left or taken, and the throughput."""
-    if not (event.done and event.seconds):
-        return ""
-    share = event.done / event.total
-    text = f"{format_duration(event.seconds * (1 - share) / share)} left"
+    """The time left or taken, and the throughput, from this attempt's work alone."""
+    (share, recalled), seconds, parts = _shares(event), event.seconds, []
+    is_moving = share > recalled and seconds > 0
     if event.done == event.total:
-        text = f"done in {format_duration(event.seconds)}"
-    return text + f", {format_bytes(share * event.nbytes / event.seconds)}/s" * bool(event.nbytes)
+        parts.append(f"done in {format_duration(seconds)}")
+    elif is_moving:
+        parts.append(f"{format_duration(seconds * (1 - share) / (share - recalled))} left")
+    if is_moving and event.nbytes:
+        parts.append(f"{format_bytes((share - recalled) * event.nbytes / seconds)}/s")
+    return ", ".join(parts + [f"{recalled:.0%} from the checkpoint"] * bool(recalled))
 
 
 def _is_brief(event: Progress) -> bool:
@@ -141,13 +175,17 @@ def _is_brief(event: Progress) -> bool:
 
 def _line(event: Progress) -> None:
     is_over = event.done == event.total
-    state = ", ".join(
-        filter(None, [f"{event.done / event.total:.0%}" * (not is_over), _pace(event)])
-    )
-    line = f"{title(event.label, event.read)}: {state}"
-    doing("" if is_over else line)
+    doing(None if is_over else partial(_line_meanwhile, event))
     if is_over and not _is_brief(event):
-        say(line)
+        say(f"{title(event.label, event.read)}: {_pace(event)}")
+
+
+def _line_meanwhile(event: Progress) -> str:
+    if event._gauge:
+        event._gauge.look()
+        event = replace(event, seconds=event._gauge.seconds)
+    state = filter(None, [f"{_shares(event)[0]:.0%}", _pace(event)])
+    return f"{title(event.label, event.read)}: {', '.join(state)}"
 
 
 @contextlib.contextmanager
@@ -166,8 +204,8 @@ def _bars() -> Iterator[Listener]:
 
         def show(event: Progress) -> None:
             if event.done == 0:
-                display.add_task(title(event.label, event.read), total=event.total, pace="")
-            display.update(display.task_ids[-1], completed=event.done, pace=_pace(event))
+                display.add_task(title(event.label, event.read), total=1, pace="")
+            display.update(display.task_ids[-1], completed=_shares(event)[0], pace=_pace(event))
             if event.done == event.total and _is_brief(event):
                 display.remove_task(display.task_ids[-1])
 

@@ -24,7 +24,8 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from distributed import Future, KilledWorker
 
 from distla._engine import graph, process
-from distla._engine.graph import Graph, Report, Work
+from distla._engine.graph import Graph, Work
+from distla._engine.progress import Report
 from distla._engine.roster import (
     Roster,
     check_stall,
@@ -94,7 +95,8 @@ class _Round:
         if work.receipts:
             work.receipts.lease(self._graph.round)
         own = self._graph
-        report(len(own.leaves), len(own.leaves))
+        self._unread = sum(map(len, own.shares))
+        report(len(own.leaves), len(own.leaves), self._unread)
         roster.check_open()
         keys = list(dict.fromkeys([*own.leaves, *own.merged, *own.held, own.root]))
         keys = [key for key in keys if key in own.nodes]
@@ -132,7 +134,7 @@ class _Round:
                     continue
             else:
                 if self._note_end(key):
-                    self._report(len(self._reading), len(own.leaves))
+                    self._report(len(self._reading), len(own.leaves), self._unread)
             moving = time.monotonic()
         return not self._deserves_another_round(self._fetch.done() and self._fetch.exception())
 
@@ -156,6 +158,7 @@ class _Round:
         if key not in self._reading:
             return False
         self._reading.remove(key)
+        self._unread -= len(own.spans[key])
         if key not in own.recalled and self._times_tasks:
             done = len(own.leaves) - len(self._reading) - len(own.recalled)
             self._standing.usual = (self._heard - self._started) / max(1, done / self._cores)

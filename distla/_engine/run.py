@@ -295,10 +295,13 @@ class Run:
         if self._journal is None:
             (written, total), resumed = compute(dispatcher.without_checkpoint(sweep), blocks), False
         else:
-            written, total, resumed = self._journal.complete(sweep, blocks, number, compute)
-            if resumed and read is not None:
-                read += dispatcher.access.spent_reads(A.source)
-                _log.info("%s: from the checkpoint", progress.title(sweep.label, read))
+            title = progress.title(
+                sweep.label, read and read + dispatcher.access.spent_reads(A.source)
+            )
+            title += "" if is_input else f" (after read {self.passes})"
+            written, total, resumed = self._journal.complete(sweep, blocks, number, title, compute)
+            if resumed and is_input:
+                _log.info("%s: from the checkpoint", title)
 
         entry = {"label": sweep.label, "input": is_input, "dtype": str(A.dtype)}
         self.history.append(entry | {"resumed": resumed, "seconds": time.perf_counter() - started})

@@ -9,7 +9,8 @@ import dask
 import dask.threaded
 
 from distla._engine import process
-from distla._engine.graph import Report, Work, build
+from distla._engine.graph import Work, build
+from distla._engine.progress import Report
 from distla._engine.resources import Resources
 from distla._spread import in_threads
 
@@ -31,15 +32,18 @@ class Threads:
         if work.receipts:
             work.receipts.lease(graph.round)
         nodes, leaves = dict(graph.nodes), set(graph.leaves)
+        unread = sum(map(len, graph.shares))
         for array in dask.optimize(*work.arrays) if work.arrays else ():
             nodes.update(array.__dask_graph__())
 
         def after_task(key: Any, *_: Any) -> None:
+            nonlocal unread
             if key in leaves:
                 leaves.remove(key)
-                report(len(leaves), len(graph.leaves))
+                unread -= len(graph.spans[key])
+                report(len(leaves), len(graph.leaves), unread)
 
-        report(len(leaves), len(leaves))
+        report(len(leaves), len(leaves), unread)
         pool = ThreadPoolExecutor(self.resources.threads)
         try:
             hooks = [(None, None, None, after_task, None)]

@@ -16,7 +16,8 @@ from dask.task_spec import DataNode
 from distributed import Client, Future
 
 from distla._engine import graph, process
-from distla._engine.graph import Report, Work
+from distla._engine.graph import Work
+from distla._engine.progress import Report
 from distla._engine.resources import Resources
 from distla._engine.roster import Roster, check_stall, in_background, silent
 from distla._engine.rounds import large_graphs, see_through

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from distla._formats.open import open_matrix
 from distla._formats.readers import reader_of_object
 from distla._formats.right_hand_side import is_path
 from distla._formats.tables.columns import positions, table_axes
+from distla._formats.tables.staging import needing
 from distla._kernels.blocks import Array
 from distla._matrix.prepared import Matrix
 from distla._matrix.source import Axis, Source, digest
@@ -33,7 +35,7 @@ def column_names(axis: Axis | None) -> list[str] | None:
 
 class Whole:
     """A source, opened with the columns ``names`` still in it. That may turn out to be of no use,
-    so its warnings wait until it is taken."""
+    so its warnings wait until it is taken. A text file raises ``LacksColumn`` by its header."""
 
     def __init__(self, source: Any, reading: Any, names: list[str]) -> None:
         options = dict(reading)
@@ -41,7 +43,10 @@ class Whole:
             options["usecols"] = [*options["usecols"], *names]
         if options.get("exclude"):
             options["exclude"] = [name for name in options["exclude"] if name not in names] or None
-        with withholding() as self._warnings:
+        # Another file of a stack may have the column; and a table's annotations are "row…".
+        is_file = isinstance(source, str | os.PathLike) and os.path.isfile(source)
+        needed = [name for name in names if is_file and not name.startswith("row")]
+        with withholding() as self._warnings, needing(needed):
             self.matrix = open_matrix(source, **options)
 
     @staticmethod

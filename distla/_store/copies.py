@@ -39,6 +39,11 @@ def staged_work(out: Folder) -> str:
     return digest(*sorted(_marks(out / COPIES)))
 
 
+def staged_bytes(out: Folder) -> int:
+    """What is saved of the copies that opening the input makes, before there is a checkpoint."""
+    return sum(_amounts(out / COPIES).values())
+
+
 class Copies(Keeper):
     """Nothing is written before the first copy, and nothing at all unless ``is_ours()``."""
 
@@ -68,8 +73,7 @@ class Copies(Keeper):
             with contextlib.suppress(OSError):  # claiming the checkpoint will say what is wrong
                 self._claim = Claim(self._home)
                 (self._home / _MARKS).make()
-                marks = (name.partition("-") for name in _marks(self._home))
-                self._marks = dict(sorted((n, int(most)) for n, _, most in marks if most.isdigit()))
+                self._marks = _amounts(self._home)
                 self._places = self._home.read_json(_PLACES) or []
         self._may_claim = False
         return self._claim is not None
@@ -150,6 +154,11 @@ class Copies(Keeper):
         if self._claim:
             self._claim.release()
         self._claim, self._may_claim = None, False
+
+
+def _amounts(home: Folder) -> dict[str, int]:
+    marks = (name.partition("-") for name in _marks(home))
+    return dict(sorted((name, int(most)) for name, _, most in marks if most.isdigit()))
 
 
 def _marks(home: Folder) -> list[str]:

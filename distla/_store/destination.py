@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from distla._engine.checkpoint import claim
-from distla._engine.checkpoint.journal import Journal, passes_done, stamp
+from distla._engine.checkpoint.journal import Journal, latest_pass, passes_done, stamp
 from distla._engine.folder import Folder
 from distla._errors import InputError, RunError
 from distla._prepare.preparation import Fitted
@@ -32,7 +32,10 @@ def unfinished_job(folder: Folder) -> dict[str, Any] | None:
     """The record of the job whose checkpoint is in ``folder``; None if there is no checkpoint."""
     work = folder / WORK
     job = work.read_json(_JOB) or (work.read_json(_READY) or {}).get("job")
-    return job and job | {"passes_done": passes_done(work)}
+    if not job:
+        return None
+    title, saved = latest_pass(work) or (None, None)
+    return job | {"passes_done": passes_done(work), "latest_pass": title, "saved_of_it": saved}
 
 
 def saved_work(folder: Folder) -> str:
@@ -192,5 +195,5 @@ def _differences(recorded: dict[str, Any], job: dict[str, Any], seed: int | None
         if old.get(name) != new.get(name)
     ]
     if any(recorded[name] != job[name] for name in ("shape", "dtype", "fingerprints")):
-        differences.append("the input has changed")
+        differences.append("the input has changed" + ", or only how it is read" * bool(differences))
     return differences

@@ -25,7 +25,7 @@ from distla._errors import RunError
 from distla._kernels.blocks import Array
 from distla._matrix.source import digest
 
-_ATTEMPTS = "attempts.json"
+_ATTEMPTS, _LATEST = "attempts.json", "latest.json"
 
 
 def _is_pass(name: str) -> bool:
@@ -35,6 +35,15 @@ def _is_pass(name: str) -> bool:
 def passes_done(folder: Folder) -> int:
     """How many passes a checkpoint has recorded."""
     return len({name.split("-")[1] for name in folder.names() if _is_pass(name)})
+
+
+def latest_pass(folder: Folder) -> tuple[str, float] | None:
+    """The title of the pass that was begun last, and the share of it that is saved."""
+    try:
+        title, name, receipts, blocks = json.loads(folder.read(_LATEST))
+    except (FileNotFoundError, ValueError, TypeError):
+        return None
+    return title, 1.0 if folder.exists(f"{name}.npz") else Receipts(folder / receipts).share(blocks)
 
 
 def stamp(folder: Folder) -> str:
@@ -54,7 +63,7 @@ class Journal:
         #: For each attempt: the passes that were saved before it, and its tasks' memory.
         self._attempts = [*(folder.read_json(_ATTEMPTS) or ()), [passes_done(folder), room]]
         folder.write(_ATTEMPTS, json.dumps(self._attempts).encode())
-        self.attempt, self.passes_before = len(self._attempts), self._attempts[-1][0]
+        self.attempt, self.found = len(self._attempts), latest_pass(folder)
 
     def room_after(self, passes: int) -> int:
         """The most memory of the attempts that decided what follows so many passes."""
@@ -90,6 +99,7 @@ class Journal:
         sweep: Pass,
         blocks: Sequence[int],
         number: int,
+        title: str,
         compute: Callable[[Pass, Sequence[int]], tuple[Any, Total]],
     ) -> tuple[tuple[Chunks, ...], Total, bool]:
         """Compute what is missing of a pass: its outputs, its result, and if all was recalled."""
@@ -106,6 +116,7 @@ class Journal:
         own = f"{name}.receipts" if specs else f"sums-{name}-{sweep.layout.height}.receipts"
         receipts = Receipts(self._folder / own, leases=bool(specs))
         receipts.folder.make()
+        self._folder.write(_LATEST, json.dumps([title, name, own, len(blocks)]).encode())
         total = compute(replace(sweep, sinks=sinks or None, receipts=receipts), blocks)[1]
         if not all(sink.is_whole() for sink in sinks):
             raise RunError(

@@ -62,6 +62,13 @@ class Receipts:
             stops[start] = (read_packed(self.folder, str(start)) or (0, 0))[1]
         return [range(start, stops[start]) for start in starts if stops[start] > start]
 
+    def share(self, blocks: int) -> float:
+        """About how much is saved of a pass over so many blocks."""
+        count = reached = 0
+        for run in self.saved():
+            count, reached = count + len(run[max(0, reached - run.start) :]), max(reached, run.stop)
+        return min(1.0, count / max(1, blocks))
+
     def lease(self, round: str) -> None:
         """From now on only the tasks of this round put tiles in place.
 

@@ -6,6 +6,7 @@ import importlib.util
 import itertools
 import logging
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -126,7 +127,7 @@ class Parser:
 
         others, encoded = (*self.labels, *self.layout.blank), text.encode()
         types = {str(j): pa.float64() for j in self.data} | {str(j): pa.string() for j in others}
-        table = csv.read_csv(
+        arguments = (
             pa.BufferReader(encoded),
             csv.ReadOptions(
                 use_threads=False,
@@ -141,6 +142,9 @@ class Parser:
                 decimal_point=self.dialect.decimal,
             ),
         )
+        # In the main thread Arrow puts in signal handlers of its own, which can lose a signal.
+        with ThreadPoolExecutor(1) as aside:
+            table = aside.submit(csv.read_csv, *arguments).result()
         values = np.stack([table[str(j)].to_numpy() for j in self.data], axis=1)
         if np.isnan(values).all(axis=1).any():
             raise ValueError("a row may be empty")
