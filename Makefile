@@ -3,7 +3,7 @@ BIN := .venv/bin
 BUILT_FROM := pyproject.toml $(wildcard distla/_kernels/compiled/*.[ch])
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --reinstall-package distla
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
-WAITING := tests/cluster/test_time_limits.py
+WAITING := tests/cluster/test_time_limits.py tests/cluster/test_real_slurm.py tests/test_packaging.py
 
 .PHONY: demo test test-main test-waiting lint docs benchmark clean
 
@@ -25,13 +25,13 @@ demo: .venv/.core
 	$(BIN)/distla svd demo/X.zarr --tol 1e-3 --out demo/result.zarr --workers 2 --overwrite
 	$(BIN)/distla verify demo/result.zarr demo/X.zarr
 
-# Slurm's time limits are a minute at least, so their tests wait beside the others.
+# Tests that mostly wait, for Slurm or for downloads, do so beside the others.
 test: .venv/.dev
 	$(MAKE) --no-print-directory --jobs=2 --keep-going test-main $(if $(PYTEST_FLAGS),,test-waiting)
 
 # Two test processes with one BLAS thread each: the matrices are small, and the tests many.
 test-main: .venv/.dev
-	$(PYTEST) -n 2 --dist loadfile --ignore $(WAITING) $(PYTEST_FLAGS)
+	$(PYTEST) -n 2 --dist loadfile $(WAITING:%=--ignore %) $(PYTEST_FLAGS)
 
 test-waiting: .venv/.dev
 	$(PYTEST) -p no:cacheprovider $(WAITING)

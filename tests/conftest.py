@@ -13,6 +13,8 @@ from distla._tuning import TUNING
 os.environ["PYTHONPATH"] = str(Path(__file__).parent)
 # For fixtures that several tests share.
 os.environ["_DISTLA_SEED"] = "0"
+# The peers' Numba functions take longer to compile than to run on the tests' inputs.
+os.environ["NUMBA_DISABLE_JIT"] = "1"
 # Under nohup, or in a shell's background, these are ignored, also by the commands that tests stop.
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 signal.signal(signal.SIGINT, signal.default_int_handler)

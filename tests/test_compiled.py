@@ -1,6 +1,7 @@
 """Each build of the compiled loops, and their NumPy twins, against plain dense arithmetic."""
 
 import ctypes
+import functools
 import shutil
 
 import numpy as np
@@ -36,9 +37,14 @@ def loops(request, monkeypatch):
     return request.param
 
 
+@functools.cache
+def entries(m, n):
+    return gaussian(m, n) * (gaussian(m, n, seed=1) > 1)
+
+
 def counts(m, n, dtype, form="csr"):
     """With empty lines, full ones, and so sums of any length."""
-    X = gaussian(m, n) * (gaussian(m, n, seed=1) > 1)
+    X = entries(m, n).copy()
     X[3], X[:, 2], X[5], X[:, 4] = 0, 0, 1.5, 0.7
     X = X.astype(dtype)
     return scipy.sparse.csr_array(X).asformat(form), X.astype(float)

@@ -29,8 +29,10 @@ def open_with_weights(
     names = [column for group in wanted.values() for column in group]
     try:
         whole = Whole(source, reading, names) if names and Whole.may_serve(source, names) else None
-    except LacksColumn as lacking:  # opening that column alone says why, so it must come first
-        whole, rhs_columns = None, None if lacking.args == (name,) else rhs_columns
+    except LacksColumn as lacking:  # opening that column alone says why
+        whole = None
+        if name and lacking.args == (name,):  # before b is parsed in vain
+            _weight_column(source, reading, name, None)
     if whole and name and (found := annotation(whole.matrix.axes[0], name, reading.get("scratch"))):
         beside["weights"], names = found, names[:-1]
         del wanted["weights"]
