@@ -21,6 +21,7 @@ import zarr
 import zstandard
 from helpers import gaussian, run_command
 from s3_server import s3_bucket  # noqa: F401
+from test_dask_clusters import eventually
 from web_server import web  # noqa: F401
 
 import distla
@@ -29,10 +30,12 @@ from distla._driver.result import Result
 from distla._engine.folder import Folder
 from distla._formats import remote
 from distla._formats.text.parser import Parser
+from distla._log import never_silent
 from distla._matrix import kept
 from distla._store.copies import COPIES, Copies, staged_work
 from distla._store.destination import Destination
 from distla._tuning import TUNING
+from distla._units import format_bytes
 
 X = gaussian(120, 5).round(3)
 SPARSE = scipy.sparse.coo_array(X * (X > -0.5))
@@ -213,10 +216,18 @@ def test_a_rival_leaves_a_running_job_alone_and_a_killed_one_is_continued(tmp_pa
     assert calm.report.reads - result.report.reads == pytest.approx(0.5, abs=0.02)
 
 
-def test_info_tells_of_a_half_made_copy(tmp_path, csv, monkeypatch):
+def test_the_log_and_info_tell_of_a_half_made_copy(tmp_path, csv, monkeypatch, capsys):
     save = kept.Copy.save
-    monkeypatch.setattr(kept.Copy, "save", lambda copy: save(copy) or stop())
-    stopped(csv, out := tmp_path / "out")
+
+    def save_and_stop(copy):
+        save(copy)
+        eventually(lambda: f"copy: {format_bytes(copy.written)} saved" in capsys.readouterr().err)
+        stop()
+
+    monkeypatch.setattr(TUNING, "log_seconds", 0.02)
+    monkeypatch.setattr(kept.Copy, "save", save_and_stop)
+    with never_silent():
+        stopped(csv, out := tmp_path / "out")
     size = sum(file.stat().st_size for file in rows_files(out)[0].parent.glob("[!.]*"))
     state = run_command("info", out, "--json").json
     assert not state["finished"] and 0 < state["staged"] == size < X.nbytes

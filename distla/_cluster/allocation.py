@@ -22,8 +22,8 @@ from distla._cluster.node import TERMINATED, WARNED, Orders, node_command
 from distla._cluster.open_files import allow_open_files
 from distla._cluster.settings import LOOPBACK, configured, own_address
 from distla._cluster.sizing import Shape, allocated_nodes, cpus_by_node
-from distla._engine.machine import is_own_step
 from distla._errors import InputError, RunError
+from distla._machine import is_own_step
 from distla._options import Count, Positive, checked
 from distla._units import format_bytes
 

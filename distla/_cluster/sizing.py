@@ -5,8 +5,8 @@ import re
 from typing import NamedTuple
 
 from distla._cluster.slurm import megabytes, memory_granted, step_memory
-from distla._engine.machine import is_own_step, machine_cores, machine_memory
 from distla._errors import InputError
+from distla._machine import is_own_step, machine_cores, machine_memory
 from distla._units import MB, format_bytes, parse_bytes
 
 #: Python with NumPy, SciPy and Dask loaded takes most of this; Dask would kill a smaller worker.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from distla._engine.machine import machine_cores, machine_memory
 from distla._errors import InputError
+from distla._machine import machine_cores, machine_memory
 from distla._tuning import TUNING
 from distla._units import MB, format_bytes
 

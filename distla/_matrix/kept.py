@@ -17,8 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from distla._errors import InputWarning, RunError, warn, withholding
+from distla._log import doing
 from distla._matrix.scratch import Scratch
 from distla._matrix.source import digest
+from distla._units import format_bytes
 
 #: A copy that is being made is saved this often. Each time, it waits for the disk.
 SAVE_SECONDS = 20.0
@@ -110,6 +112,7 @@ class Copy(KeptFolder):
         if not self.is_kept:
             yield
             return
+        doing(lambda: f"staging a copy: {format_bytes(self.written)} saved")
         try:
             with withholding() as messages:
                 messages += self._warnings
@@ -118,6 +121,7 @@ class Copy(KeptFolder):
             self.is_whole = True
             self.save()
         finally:
+            doing(None)
             self._warn()
 
     def save(self, **state: Any) -> None:

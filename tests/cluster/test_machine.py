@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from distla._engine import machine
+from distla import _machine as machine
 from distla._engine.resources import Resources
 
 GIB = 2**30

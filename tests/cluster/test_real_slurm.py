@@ -244,7 +244,7 @@ def test_two_steps_at_once_each_keep_to_their_share(slurm, folder):
 
 
 def test_a_job_submitted_from_a_step_is_not_taken_for_a_step(slurm, folder):
-    code = "from distla._engine.machine import is_own_step; print(is_own_step())"
+    code = "from distla._machine import is_own_step; print(is_own_step())"
     inner = ["sbatch", "--output=log", f"--wrap=python -c '{code}'"]
     slurm.output("srun", "-n1", *inner, cwd=folder)
     slurm.drain()

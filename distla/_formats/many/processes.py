@@ -23,6 +23,7 @@ from distla._formats.files import reader_of_path
 from distla._formats.holding import holding_files
 from distla._formats.many.joining import Part
 from distla._formats.many.shelf import SHORT_PART, loaded
+from distla._machine import machine_cores
 
 #: This many files are opened here, in about the time that a process takes to start.
 OPENED_HERE = 200
@@ -35,9 +36,8 @@ def process_count(items: Sequence[Any]) -> int:
     is_python = os.path.basename(sys.executable or "").startswith("python")  # and not embedded
     if len(items) < 3 * OPENED_HERE or not is_python or not _is_slow(items[0]):
         return 0
-    from dask.system import CPU_COUNT
-
-    return min(CPU_COUNT, _MOST_PROCESSES) if CPU_COUNT > 1 and all(map(_is_local, items)) else 0
+    cores = machine_cores()
+    return min(cores, _MOST_PROCESSES) if cores > 1 and all(map(_is_local, items)) else 0
 
 
 def _is_local(item: Any) -> bool:
