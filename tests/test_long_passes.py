@@ -1,8 +1,10 @@
 """Passes that outlast an attempt, workers that hang or join, and very many blocks."""
 
 import asyncio
+import dataclasses
 import errno
 import itertools
+import json
 import logging
 import os
 import re
@@ -415,9 +417,14 @@ def test_info_and_the_log_tell_how_much_of_a_pass_is_saved(
 def test_the_pace_of_a_resumed_pass_is_that_of_its_own_work(monkeypatch):
     monkeypatch.setattr(progress.Gauge, "seconds", 10.0)
     events = []
+
+    def pace():
+        assert json.dumps(dataclasses.asdict(events[-1]))  # users log them so
+        return progress._pace(events[-1], progress._gauge.get())
+
     with progress.ticking(events.append, 1, "sketch", 1, 10**9, lambda: 0.5) as report:
         report(3, 3, 100)
         report(2, 3, 50)
-        assert progress._pace(events[-1]) == "50% from the checkpoint"
+        assert pace() == "50% from the checkpoint"
         report(1, 3, 40)
-        assert progress._pace(events[-1]) == "40.0 s left, 10 MB/s, 50% from the checkpoint"
+        assert pace() == "40.0 s left, 10 MB/s, 50% from the checkpoint"

@@ -6,7 +6,8 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from functools import partial
 
 from distla._log import doing, never_silent, say
@@ -49,7 +50,6 @@ class Progress:
     read: int | None = None
     #: The size in memory of what the pass goes through; 0 if that is not known.
     nbytes: int = 0
-    _gauge: Gauge | None = field(default=None, repr=False, compare=False)
 
 
 class Gauge:
@@ -69,6 +69,9 @@ class Gauge:
         with contextlib.suppress(OSError):
             self.share = max(self.share, self._saved())
 
+
+# That of the pass under way, for the listeners here. Users' events stay plain numbers and text.
+_gauge: ContextVar[Gauge | None] = ContextVar("gauge", default=None)
 
 Listener = Callable[[Progress], None]
 #: It gets the tasks of a round that are left, their total, and the blocks of those that are left:
@@ -136,7 +139,7 @@ def ticking(
     def report(left: int, total: int, blocks: int) -> None:
         nonlocal last, scale, all_blocks
         if last is None:
-            last, all_blocks = Progress(number, label, 0, total, 0.0, read, nbytes, gauge), blocks
+            last, all_blocks = Progress(number, label, 0, total, 0.0, read, nbytes), blocks
             return show(last)
         gauge.share = max(gauge.share, 1 - blocks / max(1, all_blocks))
         if left == total:
@@ -144,21 +147,24 @@ def ticking(
         elif last.done < (done := int(last.total - left * scale)) < last.total:
             show(last := replace(last, done=done, seconds=gauge.seconds))
 
-    yield report
-    if last:
-        gauge.share = 1.0
-        show(replace(last, done=last.total, seconds=gauge.seconds))
+    token = _gauge.set(gauge)
+    try:
+        yield report
+        if last:
+            gauge.share = 1.0
+            show(replace(last, done=last.total, seconds=gauge.seconds))
+    finally:
+        _gauge.reset(token)
 
 
-def _shares(event: Progress) -> tuple[float, float]:
+def _shares(event: Progress, gauge: Gauge | None) -> tuple[float, float]:
     """Of the pass: what is done, and what of that earlier attempts did."""
-    gauge = event._gauge
     return (gauge.share, gauge.recalled) if gauge else (event.done / event.total, 0.0)
 
 
-def _pace(event: Progress) -> str:
+def _pace(event: Progress, gauge: Gauge | None) -> str:
     """The time left or taken, and the throughput, from this attempt's work alone."""
-    (share, recalled), seconds, parts = _shares(event), event.seconds, []
+    (share, recalled), seconds, parts = _shares(event, gauge), event.seconds, []
     is_moving = share > recalled and seconds > 0
     if event.done == event.total:
         parts.append(f"done in {format_duration(seconds)}")
@@ -175,16 +181,16 @@ def _is_brief(event: Progress) -> bool:
 
 def _line(event: Progress) -> None:
     is_over = event.done == event.total
-    doing(None if is_over else partial(_line_meanwhile, event))
+    doing(None if is_over else partial(_line_meanwhile, event, _gauge.get()))
     if is_over and not _is_brief(event):
-        say(f"{title(event.label, event.read)}: {_pace(event)}")
+        say(f"{title(event.label, event.read)}: {_pace(event, _gauge.get())}")
 
 
-def _line_meanwhile(event: Progress) -> str:
-    if event._gauge:
-        event._gauge.look()
-        event = replace(event, seconds=event._gauge.seconds)
-    state = filter(None, [f"{_shares(event)[0]:.0%}", _pace(event)])
+def _line_meanwhile(event: Progress, gauge: Gauge | None) -> str:
+    if gauge:
+        gauge.look()
+        event = replace(event, seconds=gauge.seconds)
+    state = filter(None, [f"{_shares(event, gauge)[0]:.0%}", _pace(event, gauge)])
     return f"{title(event.label, event.read)}: {', '.join(state)}"
 
 
@@ -205,7 +211,8 @@ def _bars() -> Iterator[Listener]:
         def show(event: Progress) -> None:
             if event.done == 0:
                 display.add_task(title(event.label, event.read), total=1, pace="")
-            display.update(display.task_ids[-1], completed=_shares(event)[0], pace=_pace(event))
+            share, pace = _shares(event, _gauge.get())[0], _pace(event, _gauge.get())
+            display.update(display.task_ids[-1], completed=share, pace=pace)
             if event.done == event.total and _is_brief(event):
                 display.remove_task(display.task_ids[-1])
 
