@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml $(wildcard distla/_kernels/compiled/*.[ch])
-INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --reinstall-package distla
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package distla
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
 WAITING := tests/cluster/test_time_limits.py tests/cluster/test_real_slurm.py tests/test_packaging.py
+# Containers often set this, and each of the tests' many processes would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-main test-waiting lint docs benchmark clean
 

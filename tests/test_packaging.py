@@ -64,7 +64,7 @@ def test_the_main_job_runs_from_an_install(tmp_path, wheel, version, resolution)
     needs = ["--resolution", resolution, "--requirements", ROOT / "pyproject.toml", "pytest>=8"]
     run(UV, "pip", "install", "--python", python, *needs, cwd=tmp_path)
     for source in (wheel, f"git+{ROOT.as_uri()}"):
-        install = ["--compile-bytecode", "--reinstall-package", "distla", f"distla @ {source}"]
+        install = ["--reinstall-package", "distla", f"distla @ {source}"]
         # The wheel has the loops. The other install finds no compiler, and must do without.
         run(UV, "pip", "install", "--python", python, *install, cwd=tmp_path, CC="false")
         matrix = ["exponential", "X.zarr", "--rows", 20_000, "--columns", 100, "--compress"]

@@ -22,7 +22,8 @@ from distla._tuning import TUNING
 
 A = planted(2400, 48, 0.75 ** np.arange(48))
 JOBS = {
-    "svd": (distla.svd, {"tol": 1e-4, "method": "krylov", "block_size": 8}),
+    # Sums in another order move the last vector by about eps/tol², which must be well under 1e-8.
+    "svd": (distla.svd, {"tol": 1e-3, "method": "krylov", "block_size": 6}),
     "qr": (distla.qr, {}),
     "tsqr": (distla.qr, {"method": "tsqr"}),
 }
