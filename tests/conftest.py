@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import zlib
@@ -28,6 +29,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("distla")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection goes through all that the tests have imported
 
 
 @pytest.fixture(autouse=True)

@@ -34,6 +34,7 @@ from test_survival import assert_equal_to_rounding, interrupted
 
 import distla
 from distla._engine import graph, progress
+from distla._engine.checkpoint.journal import latest_pass
 from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.folder import Folder
 from distla._engine.resources import Resources
@@ -222,11 +223,14 @@ def test_a_death_and_a_stop_during_the_repeated_tasks(
         wait_for_four(four)
 
         def stop_once_trapped(*_):
+            """Nobody is late until all else is saved, since on a busy machine anybody may be."""
             if list(tmp_path.glob("A.zarr.c.23.0.*")):
                 raise KeyboardInterrupt
+            is_ready = next_action and latest_pass(Folder.at(tmp_path / "2/.distla"))[1] >= 46 / 48
+            TUNING.late_seconds = late_seconds if is_ready else 100
             return False
 
-        next_action = ["hang"]
+        next_action, late_seconds, TUNING.late_seconds = ["hang"], TUNING.late_seconds, 100
         set_trap(path, 22, "hang")
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr("distla._engine.rounds.is_stalled", stop_once_trapped)
@@ -236,7 +240,8 @@ def test_a_death_and_a_stop_during_the_repeated_tasks(
     finally:
         logging.getLogger("distla").removeHandler(handler)
         release(path)
-    assert 0 < resumed.report.reads <= 2 / 48, "blocks 22 and 23, of the task for 20 to 23"
+    blocks = round(48 * resumed.report.reads)  # the report has three digits
+    assert 0 < blocks <= 2, "blocks 22 and 23, of the task for 20 to 23"
     for R in (survived.R, resumed.R):
         np.testing.assert_allclose(R.T @ R, A.T @ A, atol=1e-14)
 
