@@ -38,6 +38,7 @@ from distla._engine.checkpoint.journal import latest_pass
 from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.folder import Folder
 from distla._engine.resources import Resources
+from distla._engine.roster import Roster, clogged
 from distla._spread import spreading_by
 from distla._store.destination import saved_work
 from distla._tuning import TUNING
@@ -165,6 +166,7 @@ def wait_for_four(client):
     client.wait_for_workers(4)
     client.run(lambda: __import__("test_long_passes") and None)
     client.gather([client.submit(int, workers=[w], pure=False) for w in client.nthreads()])
+    eventually(lambda: not clogged(Roster(client).present()))  # as of their last heartbeats
 
 
 @pytest.fixture(scope="module")
