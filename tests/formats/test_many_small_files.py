@@ -90,12 +90,12 @@ def count(monkeypatch):
 )
 def test_an_hdf5_file_is_opened_once(kind, nodes, attributes, count, tmp_path):
     pattern = written(kind, tmp_path)
-    count(hdf5, "_open")
+    count(hdf5, "open_file")
     count(hdf5_nodes.Node, "__init__")
     count(hdf5_nodes.Attributes, "read")
     A = open_matrix(pattern)
     labels = {name: np.asarray(c[1]) for axis in A.axes for name, c in axis.coords.items()}
-    assert count.calls["_open"] == FILES
+    assert count.calls["open_file"] == FILES
     assert count.calls["__init__"] <= nodes * FILES
     assert count.calls["read"] <= attributes * FILES
     assert labels["file"].tolist() == [f"part{i // 4}" for i in range(len(M))]
@@ -139,9 +139,9 @@ def test_other_processes_give_the_same_matrix(request, count, tmp_path):
         write("netcdf4", path, FILES - 1 - i)  # so that one of theirs comes first
     here = open_matrix(tmp_path)
     request.getfixturevalue("two_processes")
-    count(hdf5, "_open")
+    count(hdf5, "open_file")
     A = open_matrix(tmp_path)
-    assert count.calls["_open"] == 1
+    assert count.calls["open_file"] == 1
     assert (A.fingerprint(), A.describe()) == (here.fingerprint(), here.describe())
     for ours, theirs in zip(A.axes, here.axes, strict=True):
         np.testing.assert_equal(dict(ours.coords), dict(theirs.coords))
@@ -175,13 +175,13 @@ def test_a_stack_of_stacks_holds_few_files_open(monkeypatch, tmp_path):
     monkeypatch.setattr(distla._tuning.TUNING, "loaded_labels", 0)
     inner = open_matrix(written("10x", tmp_path))
     monkeypatch.undo()
-    opened, counts = hdf5._open, []
+    opened, counts = hdf5.open_file, []
 
     def watched(path):
         counts.append(sum(str(tmp_path) in f.path for f in psutil.Process().open_files()))
         return opened(path)
 
-    monkeypatch.setattr(hdf5, "_open", watched)
+    monkeypatch.setattr(hdf5, "open_file", watched)
     assert open_matrix([inner, tmp_path / "part0"]).shape == (len(M) + 4, 6)
     assert len(counts) > FILES and max(counts) <= 2
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterator, Mapping
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,26 @@ def types_of(encoded: bytes) -> tuple[np.dtype[Any], Any]:
     """NumPy's type for one of HDF5's, and HDF5's for that in memory. Both are slow to find."""
     dtype = h5py.h5t.decode(encoded).dtype
     return dtype, h5py.h5t.py_create(dtype)
+
+
+@cache
+def _access_list() -> Any:
+    settings = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    settings.set_file_locking(False, False)
+    # A read visits each chunk once, and a larger table of cached chunks is slow to set up.
+    elements, _, size, preemption = settings.get_cache()
+    settings.set_cache(elements, 1, size, preemption)
+    return settings
+
+
+def open_file(path: str) -> Any:
+    """Open without locks, which cluster file systems often lack, unless already open with them."""
+    try:
+        return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, _access_list()))
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")
 
 
 class Attributes(Mapping[str, Any]):
