@@ -17,14 +17,14 @@ Runner = Callable[[Callable[[Any], Any], list[Sequence[Any]]], list[Any]]
 #: Up to this many items are done on the spot, and no batch has fewer.
 FEW = 64
 _MOST_BATCHES = 1024
-# Requests to a file system that are under way at once, to hide its latency.
-_THREADS = 16
+#: Requests to a file system that are under way at once, to hide its latency.
+REQUESTS = 16
 
 
-def in_threads(function: Callable[[Any], Any], batches: list[Sequence[Any]]) -> list[Any]:
-    pool = ThreadPoolExecutor(_THREADS)
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    pool = ThreadPoolExecutor(REQUESTS)
     try:
-        return list(pool.map(function, batches))
+        return list(pool.map(function, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,7 @@ from distla._matrix.composite import Composite, empty, grid_of, joined, slab_axi
 from distla._matrix.prepared import Matrix
 from distla._matrix.raw import uneven_overlaps
 from distla._matrix.source import Source, digest, size_in_memory
-from distla._spread import spread
-
-#: Requests to a file system that are under way at once, to hide its latency.
-REQUESTS = 16
+from distla._spread import in_threads, spread
 
 
 class Stacked(Composite):
@@ -120,9 +116,9 @@ class Stacked(Composite):
 
 
 def _fingerprints(parts: Sequence[Matrix]) -> list[str]:
-    with ThreadPoolExecutor(REQUESTS) as pool:
-        is_slow = any("://" in path for A in parts[:1] for path in A.paths())
-        return list((pool.map if is_slow else map)(Matrix.fingerprint, parts))
+    if any("://" in path for A in parts[:1] for path in A.paths()):
+        return in_threads(Matrix.fingerprint, parts)
+    return [A.fingerprint() for A in parts]
 
 
 def _all_of(A: Matrix, axis: int) -> int:

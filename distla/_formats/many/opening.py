@@ -22,8 +22,8 @@ from distla._formats.readers import ARRAY, is_instance, reader_of_object
 from distla._matrix.arrays import is_sparse
 from distla._matrix.prepared import Matrix
 from distla._matrix.source import Source
-from distla._matrix.stacked import REQUESTS
 from distla._matrix.staged import Staged, without_notes
+from distla._spread import REQUESTS
 from distla._urls import shown
 
 #: Opens one path or object, with reading options.
