@@ -8,8 +8,7 @@ from distla._driver.alignment import side_in_order
 from distla._errors import InputError
 from distla._formats import right_hand_side as rhs
 from distla._formats.open import open_matrix
-from distla._formats.own_columns import Whole
-from distla._formats.tables.staging import LacksColumn
+from distla._formats.own_columns import Whole, lacking_columns
 from distla._formats.weights import annotation, checked_weights, name_of
 from distla._matrix.prepared import Matrix
 from distla._results.report import Report
@@ -27,12 +26,11 @@ def open_with_weights(
     wanted = {"b": rhs_columns} if rhs_columns else {}
     wanted |= {} if name is None else {"weights": [name]}
     names = [column for group in wanted.values() for column in group]
-    try:
-        whole = Whole(source, reading, names) if names and Whole.may_serve(source, names) else None
-    except LacksColumn as lacking:  # opening that column alone says why
-        whole = None
-        if name and lacking.args == (name,):  # before b is parsed in vain
-            _weight_column(source, reading, name, None)
+    lacking = lacking_columns(source, reading, names)  # opening such a column alone says why
+    if name and name in lacking:  # before b is parsed in vain
+        _weight_column(source, reading, name, None)
+    is_of_use = names and not lacking and Whole.may_serve(source, names)
+    whole = Whole(source, reading, names) if is_of_use else None
     if whole and name and (found := annotation(whole.matrix.axes[0], name, reading.get("scratch"))):
         beside["weights"], names = found, names[:-1]
         del wanted["weights"]

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
+import pkgutil
 import re
 import stat
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from distla._errors import InputError
+from distla._errors import InputError, withholding
 from distla._formats.dense.stored import damaged, kind_of, reporting_damage
 from distla._formats.readers import READERS, TEXT, ZARR_METADATA, Reader
 from distla._matrix.source import Source
@@ -38,6 +40,15 @@ def open_local(path: str, reading: Mapping[str, Any], vector: bool) -> Source:
         raise InputError(f"{error.filename or path} does not exist. Check the path.") from error
     except (PermissionError, NotADirectoryError, IsADirectoryError) as error:
         raise InputError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
+
+
+def header_names(path: str, reading: Mapping[str, Any]) -> list[str] | None:
+    """A table's columns, if the file tells them at far less cost than opening it."""
+    path = os.path.abspath(os.path.expanduser(path))
+    with contextlib.suppress(InputError, OSError), withholding():  # opening it will say those
+        if os.path.isfile(path) and (function := reader_of_path(path).header):
+            return pkgutil.resolve_name(function)(path, reading)
+    return None
 
 
 def _first_reader(path: str, matches: Callable[[Reader], object]) -> Reader | None:

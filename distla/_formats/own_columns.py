@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from distla._errors import InputError, InputWarning, warn, withholding
+from distla._formats.files import header_names
 from distla._formats.open import open_matrix
 from distla._formats.readers import reader_of_object
 from distla._formats.right_hand_side import is_path
 from distla._formats.tables.columns import positions, table_axes
-from distla._formats.tables.staging import needing
 from distla._kernels.blocks import Array
 from distla._matrix.prepared import Matrix
 from distla._matrix.source import Axis, Source, digest
@@ -33,9 +33,24 @@ def column_names(axis: Axis | None) -> list[str] | None:
     return [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in labels]
 
 
+def lacking_columns(source: Any, reading: Any, names: list[str]) -> list[str]:
+    """Those that a file's header shows to be absent, before a copy is staged in vain."""
+    is_named = names and isinstance(source, str | os.PathLike)
+    if (header := header_names(os.fsdecode(source), reading) if is_named else None) is None:
+        return []
+    lacking = []
+    for name in names:
+        try:
+            positions([name], header)
+        except InputError:
+            if not name.startswith("row"):  # as a table's annotations are
+                lacking.append(name)
+    return lacking
+
+
 class Whole:
     """A source, opened with the columns ``names`` still in it. That may turn out to be of no use,
-    so its warnings wait until it is taken. A text file raises ``LacksColumn`` by its header."""
+    so its warnings wait until it is taken."""
 
     def __init__(self, source: Any, reading: Any, names: list[str]) -> None:
         options = dict(reading)
@@ -43,10 +58,7 @@ class Whole:
             options["usecols"] = [*options["usecols"], *names]
         if options.get("exclude"):
             options["exclude"] = [name for name in options["exclude"] if name not in names] or None
-        # Another file of a stack may have the column; and a table's annotations are "row…".
-        is_file = isinstance(source, str | os.PathLike) and os.path.isfile(source)
-        needed = [name for name in names if is_file and not name.startswith("row")]
-        with withholding() as self._warnings, needing(needed):
+        with withholding() as self._warnings:
             self.matrix = open_matrix(source, **options)
 
     @staticmethod

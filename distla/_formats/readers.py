@@ -60,6 +60,9 @@ class Reader:
     #: A function ``(path or URL) -> bool`` that must also hold, where the signs above are not
     #: enough: for a format that is stored inside HDF5 or Zarr, for example.
     check: str = ""
+    #: A function ``(path, reading) -> list[str]`` that names all the columns of a table from its
+    #: first lines, if opening it means copying it.
+    header: str = ""
     #: Whether it is read in place at a URL. Otherwise a file is downloaded first.
     reads_urls: bool = False
     #: Whether opening a file is so much work that those of a stack are opened in other processes.
@@ -85,6 +88,7 @@ TEXT = Reader(
     "a text table",
     "distla._formats.text.reader:open_text",
     TABLE_OPTIONS,
+    header="distla._formats.text.reader:header_of",
     zip_member=r"\[Content_Types\]\.xml|mimetype",  # a spreadsheet: the error says to save as CSV
 )
 #: Opens any object that no other entry matches: NumPy, Dask and sparse arrays, and nested lists.

@@ -17,7 +17,6 @@ from distla._formats.dense.raw_file import RawFile
 from distla._formats.dense.stored import Box, file_stamp, info_stamp
 from distla._formats.groups.labels import labels_of
 from distla._formats.storage import Url
-from distla._formats.tables.columns import positions
 from distla._formats.tables.options import TableReading
 from distla._kernels.blocks import Array
 from distla._matrix.kept import Copy
@@ -29,7 +28,6 @@ _OFFSET = np.dtype(np.int64)
 
 #: Whether a table is opened only for its layout, so that a reader that can should not copy it.
 is_describing: ContextVar[bool] = ContextVar("is_describing", default=False)
-_needed: ContextVar[Sequence[str]] = ContextVar("needed", default=())
 
 
 @contextlib.contextmanager
@@ -39,28 +37,6 @@ def describing() -> Iterator[None]:
         yield
     finally:
         is_describing.reset(token)
-
-
-class LacksColumn(Exception):
-    """A table's header shows that copying the table would be of no use."""
-
-
-@contextlib.contextmanager
-def needing(columns: Sequence[str]) -> Iterator[None]:
-    """A table that is opened within raises ``LacksColumn``, if it does, before it is copied."""
-    token = _needed.set(columns)
-    try:
-        yield
-    finally:
-        _needed.reset(token)
-
-
-def check_needed(names: Sequence[str]) -> None:
-    for name in _needed.get():
-        try:
-            positions([name], names)
-        except InputError:
-            raise LacksColumn(name) from None
 
 
 def stage_rows(

@@ -14,7 +14,7 @@ from distla._errors import InputError
 from distla._formats.dense.flattened import Flattened
 from distla._formats.dense.stored import source_stamp
 from distla._formats.tables.columns import label_table, mark_vector
-from distla._formats.tables.staging import check_needed, key_of, options_of, stage_rows
+from distla._formats.tables.staging import key_of, options_of, stage_rows
 from distla._formats.text.cells import SPACE, is_comment, records
 from distla._formats.text.layout import TextLayout, find_layout
 from distla._formats.text.lines import batches_of_lines
@@ -44,7 +44,6 @@ def open_text(source: str, reading: Any, vector: bool) -> Source:
 
         seen, sample = _sample(batches := batches_from(bookmark))
         layout = find_layout(source, _skip_nist_preamble(sample), reading)
-        check_needed(layout.names)
         _log.info("%s: %s", source, _decisions(layout))
         copy = Copy(reading.get("scratch"), key_of([source], f"{options_of(reading)} {layout}"))
         parser = Parser(source, layout)
@@ -77,6 +76,12 @@ def open_text(source: str, reading: Any, vector: bool) -> Source:
             f"it or, if it is data, set label_column={columns.labels[0]} (--label-column)."
         )
     return mark_vector(matrix, vector)
+
+
+def header_of(source: str, reading: Any) -> list[str]:
+    with contextlib.closing(batches_of_lines(source, reading.get("encoding"), Bookmark())) as lines:
+        sample = _sample(records(source, lines, reading.get("skip_rows") or 0))[1]
+    return list(find_layout(source, _skip_nist_preamble(sample), reading).names)
 
 
 def _sample(batches: Iterator[Batch]) -> tuple[list[Batch], list[tuple[int, str]]]:
