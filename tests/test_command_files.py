@@ -13,7 +13,7 @@ from helpers import run_command
 
 import distla
 from distla._driver.result import Result
-from distla._engine import progress
+from distla._engine import display, progress
 from distla._tuning import TUNING
 
 X = np.random.default_rng(0).standard_normal((90, 6)) * 0.5 ** np.arange(6)
@@ -136,7 +136,7 @@ def test_a_stopped_job_resumes_from_its_hidden_folder(monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(progress, "_line", stop)
+        patch.setattr(display, "_line", stop)
         assert run_command(*PCA, "--export", "s.csv").status == 75
     assert made() == [".s.csv.zarr"]
     done = succeed(*PCA, "--export", "s.csv")
@@ -238,11 +238,16 @@ def test_progress_counts_reads_as_the_summary_does(file, first):
 
 def test_a_long_read_says_how_much_is_left(capsys, monkeypatch):
     monkeypatch.setattr(TUNING, "log_seconds", 0.05)
-    with progress.listener(True) as show:
-        show(progress.Progress(5, "Gram matrix, mean, norm", 1, 4, 60.0, 2, 24 * 10**9))
+    monkeypatch.setattr(progress.Gauge, "seconds", 60.0)
+    with display.listener(True) as show:
+        gauge = progress.Gauge(show, 5, "Gram matrix, mean, norm", 2, 24 * 10**9, lambda: 0.25)
+        gauge.begin_round([range(8)])
         while "read 2" not in (said := capsys.readouterr().err):  # though no task ends
             time.sleep(0.01)
-        show(progress.Progress(6, "arrange", 4, 4, 2.0))
+        monkeypatch.setattr(progress.Gauge, "seconds", 2.0)
+        gauge = progress.Gauge(show, 6, "arrange")
+        gauge.begin_round([range(8)])
+        gauge.end()
     assert re.search(r"(?m)^read 2 \(factoring\): 25%, 3 min left, 100 MB/s; .* s so far$", said)
     assert "writing: done in 2.0 s" in capsys.readouterr().err.splitlines()
 

@@ -33,7 +33,7 @@ from test_dask_clusters import eventually
 from test_survival import assert_equal_to_rounding, interrupted
 
 import distla
-from distla._engine import graph, progress
+from distla._engine import display, graph, progress
 from distla._engine.checkpoint.journal import latest_pass
 from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.folder import Folder
@@ -423,15 +423,14 @@ def test_info_and_the_log_tell_how_much_of_a_pass_is_saved(
 
 def test_the_pace_of_a_resumed_pass_is_that_of_its_own_work(monkeypatch):
     monkeypatch.setattr(progress.Gauge, "seconds", 10.0)
-    events = []
+    gauge, shares = progress.Gauge(nbytes=10**9), [range(50), range(50, 60), range(60, 100)]
 
     def pace():
-        assert json.dumps(dataclasses.asdict(events[-1]))  # users log them so
-        return progress._pace(events[-1], progress._gauge.get())
+        assert json.dumps(dataclasses.asdict(gauge.event()))  # users log them so
+        return display._pace(gauge)
 
-    with progress.ticking(events.append, 1, "sketch", 1, 10**9, lambda: 0.5) as report:
-        report(3, 3, 100)
-        report(2, 3, 50)
-        assert pace() == "50% from the checkpoint"
-        report(1, 3, 40)
-        assert pace() == "40.0 s left, 10 MB/s, 50% from the checkpoint"
+    gauge.begin_round(shares, done_before=50)
+    gauge.end_task(shares[0])
+    assert pace() == "50% from the checkpoint"
+    gauge.end_task(shares[1])
+    assert pace() == "40.0 s left, 10 MB/s, 50% from the checkpoint"

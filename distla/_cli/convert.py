@@ -13,8 +13,8 @@ from distla._cluster.placement import Placement, connect
 from distla._driver.recipe import Recipe
 from distla._driver.recompute import fitted_alone
 from distla._driver.scene import marking_gaps
+from distla._engine.display import one_count
 from distla._engine.outputs import scratch_beside
-from distla._engine.progress import one_count
 from distla._formats.open import Reading, open_matrix
 from distla._options import Help, parameters_of
 from distla._prepare.parsing import Prepare, parse

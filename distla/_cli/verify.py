@@ -11,7 +11,7 @@ from distla._cli.operations import split_placement
 from distla._cluster.placement import Placement, connect
 from distla._driver.load import load
 from distla._driver.verify import verify as verify_result
-from distla._engine.progress import one_count
+from distla._engine.display import one_count
 from distla._errors import RunError
 from distla._formats.open import Reading
 from distla._options import Help, parameters_of

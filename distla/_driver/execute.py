@@ -16,9 +16,9 @@ from distla._driver.requeued import slurm_details
 from distla._engine.access import check_seen
 from distla._engine.backend import Backend, backend_for
 from distla._engine.checkpoint.journal import Journal, passes_done
+from distla._engine.display import listener
 from distla._engine.folder import storage_errors
 from distla._engine.process import one_thread
-from distla._engine.progress import listener
 from distla._engine.run import Run
 from distla._errors import AccuracyWarning, BadEntry, InputError, InputWarning, warn
 from distla._formats.storage import recorded_path, recorded_paths

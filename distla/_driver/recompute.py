@@ -10,7 +10,7 @@ import numpy as np
 from distla._driver.recipe import Recipe
 from distla._engine.access import check_seen
 from distla._engine.backend import backend_for
-from distla._engine.progress import listener
+from distla._engine.display import listener
 from distla._engine.run import Run
 from distla._errors import InputError
 from distla._formats.open import open_matrix

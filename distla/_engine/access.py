@@ -119,7 +119,7 @@ class Access:
         check_seen(self._backend, [folder.url])
         copy = Chunks(folder, A.shape, A.dtype, A.grid, owner)
         cells = range(-(-A.shape[0] // copy.tile[0]) * -(-A.shape[1] // copy.tile[1]))
-        stored = Matrix(A)
+        stored, found = Matrix(A), len(copy.tile_names())
         work = graph.Work(
             (self._run, A, copy, block_bytes(self._memory_budget)),
             [cells],
@@ -128,8 +128,8 @@ class Access:
             lambda runs, cores: graph.share_out(stored, runs, cores, 0, 1, len(cells)),
             lambda share, _: graph.chunks_of(stored, lambda cell: cell_of(copy, cell)[2:], share),
             graph.dask_arrays(stored),
+            done_before=found,
         )
-        found = len(copy.tile_names())
         try:
             self._execute(work, "stage", lambda: len(copy.tile_names()) / len(cells))
         finally:

@@ -13,7 +13,7 @@ import scipy.sparse
 from distla._engine.chunks import chunk_box
 from distla._engine.folder import Folder
 from distla._engine.layout import block_bytes, lay_out
-from distla._engine.progress import Listener, ticking
+from distla._engine.progress import Gauge, Listener
 from distla._kernels.base import Kernel
 from distla._kernels.blocks import Array
 from distla._matrix.prepared import Matrix
@@ -113,15 +113,18 @@ def copy_sparse(
     indices = Appender(folder / "indices", index, entries, compress)
     indptr = Appender(folder / "indptr", np.int64, m + 1, compress)
     indptr.extend(np.zeros(1, np.int64))
-    starts = range(0, m, lay_out(A, memory_budget).height)
-    with ticking(show, 1, WriteSlabs.label, 1 + A.source.spent_reads, A.nbytes) as report:
-        for i, start in enumerate(starts):
-            report(len(starts) - i, len(starts), len(starts) - i)
-            rows = slice(start, min(start + starts.step, m))
-            block = scipy.sparse.csr_array(retrying(partial(A.read, rows, A.whole[1])))
-            indptr.extend(block.indptr[1:].astype(np.int64) + data.size)
-            data.extend(block.data[: block.nnz])
-            indices.extend(block.indices[: block.nnz])
+    height = lay_out(A, memory_budget).height
+    slabs = [range(start, min(start + height, m)) for start in range(0, m, height)]
+    gauge = Gauge(show, 1, WriteSlabs.label, 1 + A.source.spent_reads, A.nbytes)
+    gauge.begin_round(slabs)
+    for slab in slabs:
+        rows = slice(slab.start, slab.stop)
+        block = scipy.sparse.csr_array(retrying(partial(A.read, rows, A.whole[1])))
+        indptr.extend(block.indptr[1:].astype(np.int64) + data.size)
+        data.extend(block.data[: block.nnz])
+        indices.extend(block.indices[: block.nnz])
+        gauge.end_task(slab)
+    gauge.end()
     arrays = {"data": data, "indices": indices, "indptr": indptr}
     for array in arrays.values():
         array.close()

@@ -7,7 +7,6 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from distla._engine import graph, outputs, process, task
@@ -18,7 +17,7 @@ from distla._engine.checkpoint.signature import operand_bytes
 from distla._engine.chunks import Chunks
 from distla._engine.folder import Folder
 from distla._engine.layout import block_bytes
-from distla._engine.progress import Listener, ticking
+from distla._engine.progress import Gauge, Listener
 from distla._engine.resources import check_memory, worker_bytes
 from distla._engine.sweep import Pass, Total, merge
 from distla._engine.threads import Threads
@@ -156,8 +155,11 @@ class Dispatcher:
         work = graph.Work(
             sweep, runs, task.run_blocks, merge, cut, own, arrays, result_bytes, split
         )
+
+        def saved() -> float:
+            return sweep.receipts.share(len(blocks)) if sweep.receipts else 0.0
+
         try:
-            saved = partial(sweep.receipts.share, len(blocks)) if sweep.receipts else None
             total, held, shares = self._execute(
                 replace(work, receipts=sweep.receipts, step=step), sweep.label, saved
             )
@@ -173,14 +175,16 @@ class Dispatcher:
         return _held_outputs(sweep, shares, held), total
 
     def _execute(
-        self, work: graph.Work, label: str, saved: Callable[[], float] | None
+        self, work: graph.Work, label: str, saved: Callable[[], float]
     ) -> tuple[Any, list[Any], list[range]]:
         assert self._current is not None
         number, read, source, nbytes = self._current
         if read is not None:  # only now is it known whether staging has taken a read
             read += self.access.spent_reads(source)
-        with ticking(self._listener, number, label, read, nbytes, saved) as report:
-            return self._backend.compute(work, report)
+        gauge = Gauge(self._listener, number, label, read, nbytes, saved)
+        result = self._backend.compute(work, gauge)
+        gauge.end()
+        return result
 
 
 def _held_outputs(sweep: Pass, shares: list[range], futures: list[Any]) -> tuple[Source, ...]:

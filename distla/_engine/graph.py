@@ -56,6 +56,8 @@ class Work:
     receipts: Receipts | None = None
     #: Every share starts at a multiple of this.
     step: int = 1
+    #: The blocks that the tasks will find done, though those have no receipt.
+    done_before: int = 0
 
     @property
     def can_repeat(self) -> bool:
@@ -71,6 +73,8 @@ class Graph:
     #: The tasks that read, in row order; and those of them that have a receipt to start from.
     leaves: list[Any] = field(default_factory=list)
     recalled: set[Any] = field(default_factory=set)
+    #: How many of their blocks need no work.
+    done_before: int = 0
     #: The blocks that each leaf or merge spans, and what each merge takes.
     spans: dict[Any, range] = field(default_factory=dict)
     merged: dict[Any, list[Any]] = field(default_factory=dict)
@@ -145,9 +149,10 @@ def _without(runs: Sequence[range], taken: Iterable[range]) -> list[range]:
     return list(filter(None, left))
 
 
-def _recalled(work: Work, runs: list[range]) -> list[range]:
-    """Disjoint shares of the runs, for the tasks that go on from a receipt."""
+def _recalled(work: Work, runs: list[range]) -> tuple[list[range], int]:
+    """Disjoint shares of the runs, for tasks that go on from a receipt; and the blocks saved."""
     shares: list[range] = []
+    blocks = 0
     for saved in work.receipts.saved() if work.receipts and runs else ():
         run = runs[max(0, bisect.bisect_right(runs, saved.start, key=lambda r: r.start) - 1)]
         is_free = saved.start in run and saved.stop <= run.stop and not saved.start % work.step
@@ -155,7 +160,8 @@ def _recalled(work: Work, runs: list[range]) -> list[range]:
             shares.append(
                 range(saved.start, min(run.stop, -(-saved.stop // work.step) * work.step))
             )
-    return shares
+            blocks += len(saved)
+    return shares, blocks
 
 
 def build(work: Work, cores: int, workers: int, finished: Mapping[range, TaskRef]) -> Graph:
@@ -173,7 +179,8 @@ def build(work: Work, cores: int, workers: int, finished: Mapping[range, TaskRef
         graph.spans[key := graph.add(name, place, function, operands, *arguments)] = span
         return key
 
-    recalled = _recalled(work, left)
+    recalled, saved = _recalled(work, left)
+    graph.done_before = work.done_before + saved
     fresh = work.cut(rest, cores) if (rest := _without(left, recalled)) else []
     places = {s: (i + 0.5) / len(some) for some in (recalled, fresh) for i, s in enumerate(some)}
     level, with_receipt = [], set(recalled)

@@ -25,7 +25,7 @@ from distributed import Future, KilledWorker
 
 from distla._engine import graph, process
 from distla._engine.graph import Graph, Work
-from distla._engine.progress import Report
+from distla._engine.progress import Gauge
 from distla._engine.roster import (
     Roster,
     check_stall,
@@ -65,7 +65,7 @@ class _Standing:
 
 
 def see_through(
-    roster: Roster, work: Work, cores: int, report: Report
+    roster: Roster, work: Work, cores: int, gauge: Gauge
 ) -> tuple[Any, list[Future], list[range]]:
     """The merged result, futures for what stays on the workers, and the shares that gave those.
 
@@ -74,7 +74,7 @@ def see_through(
     standing = _Standing()
     try:
         while True:
-            with contextlib.closing(_Round(roster, work, cores, standing, report)) as round:
+            with contextlib.closing(_Round(roster, work, cores, standing, gauge)) as round:
                 if round.wait():
                     return round.result()
                 round.give_up()
@@ -85,9 +85,9 @@ def see_through(
 
 class _Round:
     def __init__(
-        self, roster: Roster, work: Work, cores: int, standing: _Standing, report: Report
+        self, roster: Roster, work: Work, cores: int, standing: _Standing, gauge: Gauge
     ) -> None:
-        self._roster, self._work, self._standing, self._report = roster, work, standing, report
+        self._roster, self._work, self._standing, self._gauge = roster, work, standing, gauge
         self._threads = roster.threads(standing.late)
         line = [worker for worker, count in self._threads.items() for _ in range(count)]
         self._cores = len(line) or cores
@@ -95,8 +95,7 @@ class _Round:
         if work.receipts:
             work.receipts.lease(self._graph.round)
         own = self._graph
-        self._unread = sum(map(len, own.shares))
-        report(len(own.leaves), len(own.leaves), self._unread)
+        gauge.begin_round(own.shares, own.done_before)
         roster.check_open()
         keys = list(dict.fromkeys([*own.leaves, *own.merged, *own.held, own.root]))
         keys = [key for key in keys if key in own.nodes]
@@ -134,7 +133,7 @@ class _Round:
                     continue
             else:
                 if self._note_end(key):
-                    self._report(len(self._reading), len(own.leaves), self._unread)
+                    self._gauge.end_task(own.spans[key])
             moving = time.monotonic()
         return not self._deserves_another_round(self._fetch.done() and self._fetch.exception())
 
@@ -158,7 +157,6 @@ class _Round:
         if key not in self._reading:
             return False
         self._reading.remove(key)
-        self._unread -= len(own.spans[key])
         if key not in own.recalled and self._times_tasks:
             done = len(own.leaves) - len(self._reading) - len(own.recalled)
             self._standing.usual = (self._heard - self._started) / max(1, done / self._cores)

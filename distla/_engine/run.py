@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from distla._engine import progress
+from distla._engine import display
 from distla._engine.access import check_seen
 from distla._engine.backend import Backend
 from distla._engine.checkpoint.journal import Journal
@@ -295,7 +295,7 @@ class Run:
         if self._journal is None:
             (written, total), resumed = compute(dispatcher.without_checkpoint(sweep), blocks), False
         else:
-            title = progress.title(
+            title = display.title(
                 sweep.label, read and read + dispatcher.access.spent_reads(A.source)
             )
             title += "" if is_input else f" (after read {self.passes})"

@@ -10,7 +10,7 @@ import dask.threaded
 
 from distla._engine import process
 from distla._engine.graph import Work, build
-from distla._engine.progress import Report
+from distla._engine.progress import Gauge
 from distla._engine.resources import Resources
 from distla._spread import in_threads
 
@@ -26,24 +26,20 @@ class Threads:
     def recount(self) -> None:
         pass
 
-    def compute(self, work: Work, report: Report) -> tuple[Any, list[Any], list[range]]:
+    def compute(self, work: Work, gauge: Gauge) -> tuple[Any, list[Any], list[range]]:
         """In a single round."""
         graph = build(work, self.resources.cores, 1, {})
         if work.receipts:
             work.receipts.lease(graph.round)
         nodes, leaves = dict(graph.nodes), set(graph.leaves)
-        unread = sum(map(len, graph.shares))
         for array in dask.optimize(*work.arrays) if work.arrays else ():
             nodes.update(array.__dask_graph__())
 
         def after_task(key: Any, *_: Any) -> None:
-            nonlocal unread
             if key in leaves:
-                leaves.remove(key)
-                unread -= len(graph.spans[key])
-                report(len(leaves), len(graph.leaves), unread)
+                gauge.end_task(graph.spans[key])
 
-        report(len(leaves), len(leaves), unread)
+        gauge.begin_round(graph.shares, graph.done_before)
         pool = ThreadPoolExecutor(self.resources.threads)
         try:
             hooks = [(None, None, None, after_task, None)]

@@ -17,7 +17,7 @@ from distributed import Client, Future
 
 from distla._engine import graph, process
 from distla._engine.graph import Work
-from distla._engine.progress import Report
+from distla._engine.progress import Gauge
 from distla._engine.resources import Resources
 from distla._engine.roster import Roster, check_stall, in_background, silent
 from distla._engine.rounds import large_graphs, see_through
@@ -100,10 +100,10 @@ class Workers:
         if threads := self._roster.threads():
             self.resources = replace(self.resources, workers=len(threads))
 
-    def compute(self, work: Work, report: Report) -> tuple[Any, list[Future], list[range]]:
+    def compute(self, work: Work, gauge: Gauge) -> tuple[Any, list[Future], list[range]]:
         """See ``see_through``."""
         self._roster.check_open()
-        return see_through(self._roster, work, self.resources.cores, report)
+        return see_through(self._roster, work, self.resources.cores, gauge)
 
     def spread(self, function: Callable[[Any], Any], batches: list[Sequence[Any]]) -> list[Any]:
         work = Work(
@@ -114,7 +114,7 @@ class Workers:
             lambda runs, cores: graph.evenly(runs, cores * graph.tasks_per_core(cores)),
             lambda share, _: DataNode(None, batches[share.start : share.stop]),
         )
-        return self.compute(work, lambda *_: None)[0]
+        return self.compute(work, Gauge())[0]
 
     def send(self, A: Source, axis: int, height: int) -> Source:
         """Put a matrix that only this process has on the workers, in slabs along ``axis``."""

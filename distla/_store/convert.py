@@ -11,8 +11,9 @@ import numpy as np
 from distla._engine.access import check_seen
 from distla._engine.backend import Backend, backend_for
 from distla._engine.copying import ZSTD_LEVEL, WriteSlabs, copy_sparse, slabs
+from distla._engine.display import listener
 from distla._engine.folder import storage_errors
-from distla._engine.progress import Listener, listener
+from distla._engine.progress import Listener
 from distla._engine.run import Run
 from distla._errors import InputError
 from distla._matrix.axes import naming_entries, part_of
