@@ -26,8 +26,9 @@ def open_with_weights(
     wanted = {"b": rhs_columns} if rhs_columns else {}
     wanted |= {} if name is None else {"weights": [name]}
     names = [column for group in wanted.values() for column in group]
-    lacking = lacking_columns(source, reading, names)  # opening such a column alone says why
-    if name and name in lacking:  # before b is parsed in vain
+    # A column that the header lacks is opened alone, below, which raises the reader's own error.
+    lacking = lacking_columns(source, reading, names)
+    if name and name in lacking:  # raise it now, before b is parsed in vain
         _weight_column(source, reading, name, None)
     is_of_use = names and not lacking and Whole.may_serve(source, names)
     whole = Whole(source, reading, names) if is_of_use else None

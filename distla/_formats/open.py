@@ -133,7 +133,7 @@ def open_matrix(source: Any, **reading: Unpack[Reading]) -> Matrix:
 def open_source(source: Any, reading: Reading, vector: bool = False) -> Matrix:
     """With ``vector``, a one-dimensional source opens as one column with ``is_vector`` set."""
     reading = _checked(reading)
-    given = [_path_or_object(item) for item in items_of(source, reading.get("stack")) or [source]]
+    given = [path_or_object(item) for item in items_of(source, reading.get("stack")) or [source]]
     found = [files_of(item, reading) if isinstance(item, str) else None for item in given]
     items = [file for item, files in zip(given, found, strict=True) for file in files or [item]]
     if (
@@ -169,7 +169,7 @@ def _open_one(source: Any, reading: Mapping[str, Any], vector: bool) -> Matrix:
 
 def open_with_reader(source: Any, reading: Mapping[str, Any], vector: bool) -> Source:
     """Open a path, a URL or an object with the reader that the table gives for it."""
-    path = _path_or_object(source)
+    path = path_or_object(source)
     if not isinstance(path, str):
         return reader_of_object(source).open(source, reading, vector)
     if "://" in path and not os.path.exists(path):
@@ -179,7 +179,7 @@ def open_with_reader(source: Any, reading: Mapping[str, Any], vector: bool) -> S
     return open_local(path, reading, vector)
 
 
-def _path_or_object(source: Any) -> Any:
+def path_or_object(source: Any) -> Any:
     """A path or a URL as text. Anything else is returned as it is."""
     if not isinstance(source, str | os.PathLike):
         return source

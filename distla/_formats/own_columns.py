@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from distla._errors import InputError, InputWarning, warn, withholding
 from distla._formats.files import header_names
-from distla._formats.open import open_matrix
+from distla._formats.open import open_matrix, path_or_object
 from distla._formats.readers import reader_of_object
 from distla._formats.right_hand_side import is_path
 from distla._formats.tables.columns import positions, table_axes
@@ -21,6 +20,8 @@ from distla._matrix.source import Axis, Source, digest
 
 # A position or a range. It counts the table's columns of labels too, which the matrix lacks.
 _BY_POSITION = re.compile(r"(^|,)[-0-9: ]*(,|$)")
+# What ``table_axes`` calls a column of labels, which may serve as the weights.
+_OF_LABELS = re.compile(r"row(_.*)?")
 #: Entries of the table that are read at once, however few of its columns are wanted.
 PIECE_ENTRIES = 1 << 19
 
@@ -35,15 +36,15 @@ def column_names(axis: Axis | None) -> list[str] | None:
 
 def lacking_columns(source: Any, reading: Any, names: list[str]) -> list[str]:
     """Those that a file's header shows to be absent, before a copy is staged in vain."""
-    is_named = names and isinstance(source, str | os.PathLike)
-    if (header := header_names(os.fsdecode(source), reading) if is_named else None) is None:
+    path = path_or_object(source)
+    if (header := header_names(path, reading) if names and isinstance(path, str) else None) is None:
         return []
     lacking = []
     for name in names:
         try:
             positions([name], header)
         except InputError:
-            if not name.startswith("row"):  # as a table's annotations are
+            if name not in header and not _OF_LABELS.fullmatch(name):
                 lacking.append(name)
     return lacking
 
