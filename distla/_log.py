@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from distla._tuning import TUNING
 from distla._units import format_duration
@@ -23,8 +23,8 @@ _BRIEF_SECONDS = 60.0
 class _Watch:
     started: float
     said: float
-    #: What to say if nothing else is.
-    doing: Callable[[], str] | None = None
+    #: What is under way, by who does it. The latest is said if nothing else is.
+    doing: dict[object, Callable[[], str]] = field(default_factory=dict)
 
 
 _watch: _Watch | None = None
@@ -51,9 +51,12 @@ class Saying(logging.Handler):
             say(self.format(record))
 
 
-def doing(describe: Callable[[], str] | None) -> None:
+def doing(who: object, describe: Callable[[], str] | None) -> None:
+    """``describe`` tells what is under way, until it is replaced by None."""
     if watch := _watch:
-        watch.doing = describe
+        watch.doing.pop(who, None)
+        if describe:
+            watch.doing[who] = describe
 
 
 @contextlib.contextmanager
@@ -69,7 +72,7 @@ def never_silent() -> Iterator[None]:
         while not ended.wait(watch.said + TUNING.log_seconds - time.monotonic()):
             if (now := time.monotonic()) >= watch.said + TUNING.log_seconds:
                 with contextlib.suppress(OSError, ValueError):
-                    state = describe() if (describe := watch.doing) else "working"
+                    state = busy[-1]() if (busy := list(watch.doing.values())) else "working"
                     say(f"{state}; {format_duration(now - watch.started)} so far")
 
     _watch, talker = watch, threading.Thread(target=keep_talking, daemon=True)

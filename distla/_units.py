@@ -31,3 +31,8 @@ def format_duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def format_share(share: float) -> str:
+    """As a percentage, which is 100% only if nothing is left."""
+    return f"{min(share, 0.99) if share < 1 else 1:.0%}"

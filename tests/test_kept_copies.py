@@ -30,7 +30,7 @@ from distla._driver.result import Result
 from distla._engine.folder import Folder
 from distla._formats import remote
 from distla._formats.text.parser import Parser
-from distla._log import never_silent
+from distla._log import doing, never_silent
 from distla._matrix import kept
 from distla._store.copies import COPIES, Copies, staged_work
 from distla._store.destination import Destination
@@ -228,20 +228,38 @@ def test_the_log_and_info_tell_of_a_half_made_copy(tmp_path, csv, monkeypatch, c
     monkeypatch.setattr(kept.Copy, "save", save_and_stop)
     with never_silent():
         stopped(csv, out := tmp_path / "out")
-    size = sum(file.stat().st_size for file in rows_files(out)[0].parent.glob("[!.]*"))
     state = run_command("info", out, "--json").json
-    assert not state["finished"] and 0 < state["staged"] == size < X.nbytes
-    assert "of a copy of the input" in run_command("info", out).stdout
+    assert not state["finished"] and state["latest_pass"] == "staging a copy of the input"
+    assert "staging a copy of the input" in run_command("info", out).stdout
 
 
-@pytest.mark.parametrize("typo", [{"rhs_columns": ["f"]}, {"rhs_columns": ["e"], "weights": "f"}])
+def test_the_log_tells_of_a_copy_though_another_has_ended(monkeypatch, capsys):
+    monkeypatch.setattr(TUNING, "log_seconds", 0.02)
+    with never_silent():
+        doing(1, lambda: "the first")
+        doing(2, lambda: "the second")
+        doing(2, None)
+        eventually(lambda: "the first" in capsys.readouterr().err)
+
+
+def test_a_column_of_numbers_may_share_its_name_with_the_labels(tmp_path):
+    lines = ["y,a,b,y", *(f"r{i},{a},{b},{2 * a - b}" for i, (a, b) in enumerate(X[:20, :2]))]
+    (table := tmp_path / "twice.csv").write_text("\n".join(lines))
+    np.testing.assert_allclose(np.ravel(distla.lstsq(table, rhs_columns="y").x), [2, -1])
+
+
+@pytest.mark.parametrize(
+    "typo",
+    [{"rhs_columns": ["f"]}, {"rhs_columns": ["e"], "weights": "f"}, {"rhs_columns": ["rows"]}],
+)
+@pytest.mark.parametrize("scheme", ["", "file://"])
 def test_a_column_that_the_header_lacks_is_refused_before_any_of_a_is_parsed(
-    csv, monkeypatch, typo
+    csv, monkeypatch, typo, scheme
 ):
     widths, parse = [], Parser.all
     monkeypatch.setattr(Parser, "all", lambda p, *a: widths.append(len(p.data)) or parse(p, *a))
-    with pytest.raises(InputError, match="column 'f'"):
-        distla.lstsq(csv, **typo)
+    with pytest.raises(InputError, match=r"column '(f|rows)'"):
+        distla.lstsq(f"{scheme}{csv}", **typo)
     assert not widths
 
 

@@ -434,3 +434,34 @@ def test_the_pace_of_a_resumed_pass_is_that_of_its_own_work(monkeypatch):
     assert pace() == "50% from the checkpoint"
     gauge.end_task(shares[1])
     assert pace() == "40.0 s left, 10 MB/s, 50% from the checkpoint"
+
+
+def test_a_listing_that_hangs_neither_silences_the_log_nor_sets_the_pass_back():
+    answer, asked = threading.Event(), []
+    gauge = progress.Gauge(saved=lambda: asked.append(1) or (answer.wait() and 0.1))
+    gauge.begin_round(shares := [range(3), range(3, 4)])
+    gauge.look(0.01)
+    gauge.end_task(shares[0])
+    gauge.look(0.01)
+    answer.set()
+    assert len(asked) <= 1
+    gauge.look(60)
+    assert gauge.share == 0.75
+
+
+@pytest.mark.parametrize(
+    ("read", "told"),
+    [(1, ["read 1 (making a working copy)", None]), (2, ["read 2 (factoring)", 0])],
+)
+def test_info_counts_a_working_copy_as_the_log_does(tmp_path, monkeypatch, read, told):
+    def stop(event):
+        if event.read == read:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(TUNING, "largest_slab_bytes", 1000)
+    path = to_zarr(tmp_path / "columns.zarr", A, (len(A), 6))
+    with pytest.raises(KeyboardInterrupt):
+        distla.qr(path, mode="r", out=tmp_path / "out", progress=stop)
+    state = run_command("info", tmp_path / "out", "--json").json
+    assert [state["latest_pass"], state["saved_of_it"]] == told
+    assert told[0] in run_command("info", tmp_path / "out").stdout

@@ -19,11 +19,11 @@ from distla._matrix.prepared import Matrix
 from distla._matrix.source import Axis
 from distla._matrix.stacked import Stacked
 from distla._options import parameters_of
-from distla._store.copies import COPIES, staged_bytes
+from distla._store.copies import COPIES
 from distla._store.destination import unfinished_job
 from distla._store.exports.slabs import labels_in
 from distla._store.reading import stored_attributes
-from distla._units import format_bytes
+from distla._units import format_bytes, format_share
 from distla._urls import is_web
 
 _Paths: Any = flags.paths("An input, or several to stack; a result; or an unfinished job.")
@@ -67,12 +67,13 @@ def _show_job(path: str, json: bool, reading: dict[str, Any]) -> bool:
         return False
     shown = {"finished": False, "state": "unfinished: run the same job again to resume it"}
     if job is None:
-        staged = staged_bytes(folder)
-        shown["staged"] = staged if json else f"{format_bytes(staged)} of a copy of the input"
+        shown["latest_pass"] = "staging a copy of the input"
     else:
         shown |= {name: job[name] for name in _OF_A_JOB}
-    if job and job["latest_pass"] and not json:  # the count also has passes over factors
-        shown |= {"passes_done": None, "saved_of_it": f"{job['saved_of_it']:.0%}"}
+    if job and job["latest_pass"] and not json:
+        shown["passes_done"] = None  # left out, since it counts passes over factors too
+        if job["saved_of_it"] is not None:
+            shown["saved_of_it"] = format_share(job["saved_of_it"])
     summary.show(shown, json)
     return True
 

@@ -39,6 +39,7 @@ from distla._store.exports.export import FORMATS
 from distla._store.lazy import as_array
 from distla._store.steps import table_names
 from distla._tuning import TUNING
+from distla._units import format_share
 from distla._version import __version__
 
 # With operands under this many bytes, the work between passes runs on one BLAS thread. More would
@@ -221,9 +222,8 @@ def _introduction(backend: Backend, journal: Journal | None) -> str:
         f"{resources.workers} worker(s)" if resources.is_cluster else f"{resources.cores} thread(s)"
     )
     more = f" and {len(nodes) - _NAMED_NODES} more nodes" * (len(nodes) > _NAMED_NODES)
-    saved = (
-        ", with {1:.0%} of {0} saved".format(*journal.found) if journal and journal.found else ""
-    )
+    title, share = (journal and journal.found) or ("", None)
+    saved = "" if share is None else f", with {format_share(share)} of {title} saved"
     attempt = journal.attempt if journal else 1
     return f"Attempt {attempt}{saved}: {count} on {', '.join(nodes[:_NAMED_NODES])}{more}."
 

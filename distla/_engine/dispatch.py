@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from distla._engine import graph, outputs, process, task
 from distla._engine.access import Access
@@ -15,6 +15,7 @@ from distla._engine.backend import Backend
 from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.checkpoint.signature import operand_bytes
 from distla._engine.chunks import Chunks
+from distla._engine.display import title
 from distla._engine.folder import Folder
 from distla._engine.layout import block_bytes
 from distla._engine.progress import Gauge, Listener
@@ -33,6 +34,20 @@ _TILES_OF_CACHED = 12
 # A merge is worth saving if its blocks are this many times the size of its result.
 _SAVED_MERGE = 64
 
+#: It gets the title of what begins, and whether that is a working copy which the pass needs first.
+Note = Callable[[str, bool], None]
+
+
+class _Current(NamedTuple):
+    """What the user is told of the pass under way."""
+
+    number: int
+    read: int | None
+    after: int
+    source: Source
+    nbytes: int
+    note: Note
+
 
 class Dispatcher:
     """Runs one job's passes on one backend."""
@@ -49,8 +64,7 @@ class Dispatcher:
         self._scratch, self._listener = scratch, listener
         self._tile_bytes = block_bytes(memory_budget)
         self._in_process = isinstance(backend, Threads)
-        # For progress: the number, the read, the source and the bytes of the pass under way.
-        self._current: tuple[int, int | None, Source, int] | None = None
+        self._current: _Current | None = None
         self._spill: tuple[Folder, Scratch] | None = None
         #: What the job's tasks and cached blocks are known by in the workers.
         self.token = uuid.uuid4().hex
@@ -112,17 +126,25 @@ class Dispatcher:
         return replace(sweep, sinks=sinks, receipts=receipts)
 
     def compute(
-        self, sweep: Pass, blocks: Sequence[int], number: int, read: int | None
+        self,
+        sweep: Pass,
+        blocks: Sequence[int],
+        note: Note = lambda *_: None,
+        *,
+        number: int,
+        read: int | None,
+        after: int,
     ) -> tuple[tuple[Source, ...], Total]:
         """Pass ``number`` over ascending ``blocks``: what it wrote, and its total.
 
-        ``read`` counts the passes over the input, and is None for one over a factor.
+        ``read`` counts the passes over the input, and is None for one over a factor, which
+        comes ``after`` so many.
         """
         source, resources = sweep.matrix.source, self._backend.resources
         nbytes = source.nbytes * len(blocks) // max(1, sweep.layout.blocks)
         if sweep.sample:
             nbytes = nbytes * sweep.sample.taken // sweep.sample.height
-        self._current = number, read, source, nbytes
+        self._current = _Current(number, read, after, source, nbytes, note)
         result_bytes = sweep.kernel.result_bytes(sweep.matrix.shape[1])
         small = operand_bytes(sweep.matrix, sweep.kernel) + result_bytes
         check_memory(worker_bytes(resources, sweep.layout.nbytes, small), resources)
@@ -178,9 +200,10 @@ class Dispatcher:
         self, work: graph.Work, label: str, saved: Callable[[], float]
     ) -> tuple[Any, list[Any], list[range]]:
         assert self._current is not None
-        number, read, source, nbytes = self._current
+        number, read, after, source, nbytes, note = self._current
         if read is not None:  # only now is it known whether staging has taken a read
             read += self.access.spent_reads(source)
+        note(title(label, read) + f" (after read {after})" * (read is None), work.receipts is None)
         gauge = Gauge(self._listener, number, label, read, nbytes, saved)
         result = self._backend.compute(work, gauge)
         gauge.end()

@@ -10,7 +10,8 @@ from typing import Any
 
 from distla._engine.progress import Gauge, Listener, Progress
 from distla._log import doing, never_silent, say
-from distla._units import format_bytes, format_duration
+from distla._tuning import TUNING
+from distla._units import format_bytes, format_duration, format_share
 
 # A job has several passes over its factors. One that takes less than this is not worth a line.
 _BRIEF_SECONDS = 1.0
@@ -93,7 +94,7 @@ def _pace(gauge: Gauge) -> str:
         parts.append(f"{format_duration(seconds * (1 - share) / (share - recalled))} left")
     if is_moving and gauge.nbytes:
         parts.append(f"{format_bytes((share - recalled) * gauge.nbytes / seconds)}/s")
-    return ", ".join(parts + [f"{recalled:.0%} from the checkpoint"] * bool(recalled))
+    return ", ".join(parts + [f"{format_share(recalled)} from the checkpoint"] * bool(recalled))
 
 
 def _is_brief(gauge: Gauge) -> bool:
@@ -101,14 +102,14 @@ def _is_brief(gauge: Gauge) -> bool:
 
 
 def _line(gauge: Gauge) -> None:
-    doing(None if gauge.is_over else partial(_line_meanwhile, gauge))
+    doing("pass", None if gauge.is_over else partial(_line_meanwhile, gauge))
     if gauge.is_over and not _is_brief(gauge):
         say(f"{title(gauge.label, gauge.read)}: {_pace(gauge)}")
 
 
 def _line_meanwhile(gauge: Gauge) -> str:
-    gauge.look()
-    state = filter(None, [f"{gauge.share:.0%}", _pace(gauge)])
+    gauge.look(TUNING.log_seconds / 4)
+    state = filter(None, [format_share(gauge.share), _pace(gauge)])
     return f"{title(gauge.label, gauge.read)}: {', '.join(state)}"
 
 

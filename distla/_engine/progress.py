@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -40,8 +41,9 @@ class Gauge:
     ) -> None:
         self.number, self.label, self.read, self.nbytes = number, label, read, nbytes
         self._show, self._saved = show or (lambda _: None), saved
-        #: Shares of the blocks: that which earlier attempts did, and that known to be done.
-        self.recalled = self.share = 0.0
+        #: The share of the blocks that earlier attempts did.
+        self.recalled = self._seen_saved = 0.0
+        self._looking: threading.Thread | None = None
         #: In tasks of the first round. A later round's tasks stand for those that were left.
         self.done = self.total = 0
         self._started, self._blocks, self._unread, self._tasks, self._worth = 0.0, 0, 0, 0, 1.0
@@ -51,35 +53,46 @@ class Gauge:
         return time.perf_counter() - self._started
 
     @property
+    def share(self) -> float:
+        """The share of the blocks that is known to be done."""
+        return max(self.recalled, self._seen_saved, 1 - self._unread / max(1, self._blocks))
+
+    @property
     def is_over(self) -> bool:
         return self.done == self.total
 
     def begin_round(self, shares: Sequence[range], done_before: int = 0) -> None:
-        """A task starts on each of the shares, of whose blocks so many need no work."""
+        """A task starts on each share. ``done_before`` of their blocks need no work."""
         self._tasks, self._unread = len(shares), sum(map(len, shares))
         if self.total:
             self._worth = (self.total - self.done) / max(1, self._tasks)
             return
         self._started, self.total, self._blocks = time.perf_counter(), self._tasks, self._unread
-        self.recalled = self.share = done_before / max(1, self._blocks)
+        self.recalled = done_before / max(1, self._blocks)
         self._show(self)
 
     def end_task(self, share: range) -> None:
         self._tasks, self._unread = self._tasks - 1, self._unread - len(share)
-        self.share = max(self.share, 1 - self._unread / max(1, self._blocks))
         if self.done < (done := int(self.total - self._tasks * self._worth)) < self.total:
             self.done = done
             self._show(self)
 
     def end(self) -> None:
         """The result is there. Only now is the pass said to be over."""
-        self.done, self.share = self.total, 1.0
+        self.done, self._unread = self.total, 0
         self._show(self)
 
-    def look(self) -> None:
-        """Count what running tasks have saved, since one may take minutes."""
-        with contextlib.suppress(OSError):
-            self.share = max(self.share, self._saved())
+    def look(self, seconds: float) -> None:
+        """Count what running tasks have saved, if the storage answers within so many seconds."""
+
+        def list_saved() -> None:
+            with contextlib.suppress(OSError):
+                self._seen_saved = max(self._seen_saved, self._saved())
+
+        if not (self._looking and self._looking.is_alive()):
+            self._looking = threading.Thread(target=list_saved, daemon=True)
+            self._looking.start()
+        self._looking.join(seconds)
 
     def event(self) -> Progress:
         seconds = self.seconds if self.done else 0.0

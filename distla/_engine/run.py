@@ -283,7 +283,7 @@ class Run:
         covered = sample.size(A.shape[0]) if sample else len(blocks) * layout.height
         share = min(1.0, covered / A.shape[0]) if is_input else 0.0
         read = _whole(self._swept + share) if is_input else None
-        compute = partial(dispatcher.compute, number=number, read=read)
+        compute = partial(dispatcher.compute, number=number, read=read, after=self.passes)
 
         self._backend.recount()
         self.workers = max(self.workers, self._backend.resources.workers)
@@ -295,12 +295,9 @@ class Run:
         if self._journal is None:
             (written, total), resumed = compute(dispatcher.without_checkpoint(sweep), blocks), False
         else:
-            title = display.title(
-                sweep.label, read and read + dispatcher.access.spent_reads(A.source)
-            )
-            title += "" if is_input else f" (after read {self.passes})"
-            written, total, resumed = self._journal.complete(sweep, blocks, number, title, compute)
-            if resumed and is_input:
+            written, total, resumed = self._journal.complete(sweep, blocks, number, compute)
+            if resumed and read is not None:
+                title = display.title(sweep.label, read + dispatcher.access.spent_reads(A.source))
                 _log.info("%s: from the checkpoint", title)
 
         entry = {"label": sweep.label, "input": is_input, "dtype": str(A.dtype)}

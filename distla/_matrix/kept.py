@@ -112,7 +112,7 @@ class Copy(KeptFolder):
         if not self.is_kept:
             yield
             return
-        doing(lambda: f"staging a copy: {format_bytes(self.written)} saved")
+        doing(self, lambda: f"staging a copy: {format_bytes(self.written)} saved")
         try:
             with withholding() as messages:
                 messages += self._warnings
@@ -121,7 +121,7 @@ class Copy(KeptFolder):
             self.is_whole = True
             self.save()
         finally:
-            doing(None)
+            doing(self, None)
             self._warn()
 
     def save(self, **state: Any) -> None:

@@ -37,12 +37,17 @@ def passes_done(folder: Folder) -> int:
     return len({name.split("-")[1] for name in folder.names() if _is_pass(name)})
 
 
-def latest_pass(folder: Folder) -> tuple[str, float] | None:
-    """The title of the pass that was begun last, and the share of it that is saved."""
+def latest_pass(folder: Folder) -> tuple[str, float | None] | None:
+    """The title of the pass that was begun last, and the share that the checkpoint has of it.
+
+    That is None for a working copy, which lies in scratch.
+    """
     try:
         title, name, receipts, blocks = json.loads(folder.read(_LATEST))
     except (FileNotFoundError, ValueError, TypeError):
         return None
+    if receipts is None:
+        return title, None
     return title, 1.0 if folder.exists(f"{name}.npz") else Receipts(folder / receipts).share(blocks)
 
 
@@ -99,8 +104,7 @@ class Journal:
         sweep: Pass,
         blocks: Sequence[int],
         number: int,
-        title: str,
-        compute: Callable[[Pass, Sequence[int]], tuple[Any, Total]],
+        compute: Callable[[Pass, Sequence[int], Callable[[str, bool], None]], tuple[Any, Total]],
     ) -> tuple[tuple[Chunks, ...], Total, bool]:
         """Compute what is missing of a pass: its outputs, its result, and if all was recalled."""
         A, specs = sweep.matrix, sweep.outputs
@@ -116,8 +120,12 @@ class Journal:
         own = f"{name}.receipts" if specs else f"sums-{name}-{sweep.layout.height}.receipts"
         receipts = Receipts(self._folder / own, leases=bool(specs))
         receipts.folder.make()
-        self._folder.write(_LATEST, json.dumps([title, name, own, len(blocks)]).encode())
-        total = compute(replace(sweep, sinks=sinks or None, receipts=receipts), blocks)[1]
+
+        def note(title: str, is_copy: bool) -> None:
+            latest = [title, name, None if is_copy else own, len(blocks)]
+            self._folder.write(_LATEST, json.dumps(latest).encode())
+
+        total = compute(replace(sweep, sinks=sinks or None, receipts=receipts), blocks, note)[1]
         if not all(sink.is_whole() for sink in sinks):
             raise RunError(
                 f"Chunks that the workers wrote are missing from {self._folder}. "
