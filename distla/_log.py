@@ -1,4 +1,7 @@
-"""Lines for the user, on standard error. A log has times, and is never silent for long."""
+"""Lines for the user, on standard error. A log has times, and is never silent for long.
+
+A screen has instead one line for what is under way, which is drawn again and again.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,7 @@ from distla._units import format_duration
 
 # Lines to a pipe or a terminal get their times once a job has run this long.
 _BRIEF_SECONDS = 60.0
+_REDRAW_SECONDS, _USUAL_COLUMNS = 0.25, 80
 
 
 @dataclass
@@ -25,9 +29,22 @@ class _Watch:
     said: float
     #: What is under way, by who does it. The latest is said if nothing else is.
     doing: dict[object, Callable[[], str]] = field(default_factory=dict)
+    #: The length of the line that is drawn on the screen.
+    drawn: int = 0
 
 
 _watch: _Watch | None = None
+_writing = threading.RLock()
+
+
+def is_screen() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+def columns() -> int:
+    with contextlib.suppress(OSError, ValueError):
+        return os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS
+    return _USUAL_COLUMNS
 
 
 def is_log() -> bool:
@@ -39,10 +56,21 @@ def is_log() -> bool:
 
 
 def say(text: str) -> None:
-    if watch := _watch:
-        watch.said = time.monotonic()
-    sys.stderr.write(f"{time.strftime('%Y-%m-%d %H:%M:%S ') * is_log()}{text}\n")
-    sys.stderr.flush()
+    with _writing:
+        if watch := _watch:
+            watch.said = time.monotonic()
+            _draw(watch, "")
+        sys.stderr.write(f"{time.strftime('%Y-%m-%d %H:%M:%S ') * is_log()}{text}\n")
+        sys.stderr.flush()
+
+
+def _draw(watch: _Watch, line: str) -> None:
+    """In place of the last one. Notebooks know no way to erase a line but to write over it."""
+    if line or watch.drawn:
+        line = line[: columns() - 1]
+        sys.stderr.write(f"\r{line.ljust(watch.drawn)}" + "\r" * (not line))
+        sys.stderr.flush()
+        watch.drawn = len(line)
 
 
 class Saying(logging.Handler):
@@ -54,9 +82,12 @@ class Saying(logging.Handler):
 def doing(who: object, describe: Callable[[], str] | None) -> None:
     """``describe`` tells what is under way, until it is replaced by None."""
     if watch := _watch:
-        watch.doing.pop(who, None)
-        if describe:
-            watch.doing[who] = describe
+        with _writing, contextlib.suppress(OSError, ValueError):
+            watch.doing.pop(who, None)
+            if describe:
+                watch.doing[who] = describe
+            elif not watch.doing:
+                _draw(watch, "")
 
 
 @contextlib.contextmanager
@@ -68,17 +99,29 @@ def never_silent() -> Iterator[None]:
         return
     watch, ended = _Watch(time.monotonic(), time.monotonic()), threading.Event()
 
+    def state() -> str:
+        return busy[-1]() if (busy := list(watch.doing.values())) else ""
+
     def keep_talking() -> None:
         while not ended.wait(watch.said + TUNING.log_seconds - time.monotonic()):
             if (now := time.monotonic()) >= watch.said + TUNING.log_seconds:
+                watch.said, age = now, format_duration(now - watch.started)
                 with contextlib.suppress(OSError, ValueError):
-                    state = busy[-1]() if (busy := list(watch.doing.values())) else "working"
-                    say(f"{state}; {format_duration(now - watch.started)} so far")
+                    say(f"{state() or 'working'}; {age} into the job")
 
-    _watch, talker = watch, threading.Thread(target=keep_talking, daemon=True)
-    talker.start()
+    def keep_drawing() -> None:
+        while not ended.wait(_REDRAW_SECONDS):
+            line = state()
+            with _writing, contextlib.suppress(OSError, ValueError):
+                _draw(watch, line if watch.doing else "")
+
+    _watch = watch
+    threading.Thread(target=keep_drawing if is_screen() else keep_talking, daemon=True).start()
     try:
         yield
     finally:
-        _watch = None
         ended.set()
+        with _writing, contextlib.suppress(OSError, ValueError):
+            _watch = None
+            watch.doing.clear()
+            _draw(watch, "")

@@ -4,6 +4,7 @@ import pty
 import re
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import zarr
 from helpers import planted, relative_error, run_command, to_zarr
 
 import distla
+from distla import _log
 from distla._cli.commands import OPERATIONS, TOOLS
 
 A = planted(3000, 40, 0.7 ** np.arange(40))
@@ -157,6 +159,19 @@ def test_a_terminal_gets_bars(tmp_path, path):
             screen += os.read(leader, 4096)
     os.close(leader)
     assert "━" in screen.decode() and b"100%" in screen
+
+
+def test_a_screens_line_fits_and_makes_way_for_others(monkeypatch, capsys):
+    monkeypatch.setattr(_log, "is_screen", lambda: True)
+    monkeypatch.setattr(_log, "columns", lambda: 11)
+    with _log.never_silent():
+        _log.doing(1, lambda: "staging a copy")
+        while not (drawn := capsys.readouterr().err):
+            time.sleep(0.01)
+        _log.say("news")
+    assert drawn.startswith("\rstaging a ") and set(map(len, drawn.split("\r")[1:])) == {10}
+    after = capsys.readouterr().err.replace("\rstaging a ", "")
+    assert re.fullmatch(r"\r {10}\r(.{19} )?news\n(\r {10}\r)?", after)
 
 
 @pytest.mark.parametrize("name", [*OPERATIONS, *TOOLS])

@@ -136,7 +136,7 @@ def test_a_stopped_job_resumes_from_its_hidden_folder(monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(display, "_line", stop)
+        patch.setattr(display, "_show", stop)
         assert run_command(*PCA, "--export", "s.csv").status == 75
     assert made() == [".s.csv.zarr"]
     done = succeed(*PCA, "--export", "s.csv")
@@ -240,15 +240,17 @@ def test_a_long_read_says_how_much_is_left(capsys, monkeypatch):
     monkeypatch.setattr(TUNING, "log_seconds", 0.05)
     monkeypatch.setattr(progress.Gauge, "seconds", 60.0)
     with display.listener(True) as show:
-        gauge = progress.Gauge(show, 5, "Gram matrix, mean, norm", 2, 24 * 10**9, lambda: 0.25)
-        gauge.begin_round([range(8)])
+        gauge = progress.Gauge(show, 5, "Gram matrix, mean, norm", 2, 24 * 10**9)
+        gauge.begin_round([range(8)], counted=lambda: 2)
         while "read 2" not in (said := capsys.readouterr().err):  # though no task ends
             time.sleep(0.01)
         monkeypatch.setattr(progress.Gauge, "seconds", 2.0)
         gauge = progress.Gauge(show, 6, "arrange")
         gauge.begin_round([range(8)])
         gauge.end()
-    assert re.search(r"(?m)^read 2 \(factoring\): 25%, 3 min left, 100 MB/s; .* s so far$", said)
+    assert re.search(
+        r"(?m)^read 2 \(factoring\): 25%, 3 min left, 100 MB/s; .* s into the job$", said
+    )
     assert "writing: done in 2.0 s" in capsys.readouterr().err.splitlines()
 
 

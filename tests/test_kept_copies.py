@@ -4,11 +4,13 @@ import contextlib
 import gzip
 import os
 import pickle
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
 
 import numpy as np
@@ -29,6 +31,7 @@ from distla import InputError, InputWarning
 from distla._driver.result import Result
 from distla._engine.folder import Folder
 from distla._formats import remote
+from distla._formats.text.lines import batches_of_lines
 from distla._formats.text.parser import Parser
 from distla._log import doing, never_silent
 from distla._matrix import kept
@@ -221,7 +224,8 @@ def test_the_log_and_info_tell_of_a_half_made_copy(tmp_path, csv, monkeypatch, c
 
     def save_and_stop(copy):
         save(copy)
-        eventually(lambda: f"copy: {format_bytes(copy.written)} saved" in capsys.readouterr().err)
+        line = rf"staging a copy: \d+%, {format_bytes(copy.written)} saved"
+        eventually(lambda: re.search(line, capsys.readouterr().err))
         stop()
 
     monkeypatch.setattr(TUNING, "log_seconds", 0.02)
@@ -233,6 +237,16 @@ def test_the_log_and_info_tell_of_a_half_made_copy(tmp_path, csv, monkeypatch, c
     assert "staging a copy of the input" in run_command("info", out).stdout
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, zstandard.compress])
+def test_the_share_of_a_text_file_that_is_read(tmp_path, monkeypatch, pack):
+    monkeypatch.setattr(TUNING, "text_batch", 1 << 16)
+    text = "\n".join(map(str, gaussian(200_000, 1).ravel()))
+    (file := tmp_path / "long").write_bytes(pack(text.encode()))
+    for first, lines in batches_of_lines(str(file), None, bookmark := kept.Bookmark()):
+        assert bookmark.share == pytest.approx((first + len(lines)) / 200_000, abs=0.1)
+    assert bookmark.share == 1
+
+
 def test_the_log_tells_of_a_copy_though_another_has_ended(monkeypatch, capsys):
     monkeypatch.setattr(TUNING, "log_seconds", 0.02)
     with never_silent():
@@ -240,6 +254,23 @@ def test_the_log_tells_of_a_copy_though_another_has_ended(monkeypatch, capsys):
         doing(2, lambda: "the second")
         doing(2, None)
         eventually(lambda: "the first" in capsys.readouterr().err)
+
+
+def test_a_commands_time_includes_staging(tmp_path, csv, monkeypatch):
+    clock, parse = time.perf_counter, Parser.all
+
+    def parse_for_an_hour(*arguments):
+        monkeypatch.setattr(time, "perf_counter", lambda: clock() + 3600)
+        return parse(*arguments)
+
+    monkeypatch.setattr(Parser, "all", parse_for_an_hour)
+    report = run_command("svd", csv, "--rank", 2, "--out", tmp_path / "out", "--json").json
+    assert 3600 < report["seconds"] < 7200
+
+
+def test_a_number_is_no_weights(csv):
+    with pytest.raises(InputError, match='give it as text: "4"'):
+        distla.pca(csv, 2, weights=4)
 
 
 def test_a_column_of_numbers_may_share_its_name_with_the_labels(tmp_path):
@@ -252,14 +283,16 @@ def test_a_column_of_numbers_may_share_its_name_with_the_labels(tmp_path):
     "typo",
     [{"rhs_columns": ["f"]}, {"rhs_columns": ["e"], "weights": "f"}, {"rhs_columns": ["rows"]}],
 )
-@pytest.mark.parametrize("scheme", ["", "file://"])
+@pytest.mark.parametrize("form", ["file", "URL", "list", "glob"])
 def test_a_column_that_the_header_lacks_is_refused_before_any_of_a_is_parsed(
-    csv, monkeypatch, typo, scheme
+    csv, monkeypatch, typo, form
 ):
+    shutil.copy(csv, other := f"{csv}.2.csv")
+    source = {"file": csv, "URL": f"file://{csv}", "list": [csv, other], "glob": f"{csv}*"}[form]
     widths, parse = [], Parser.all
     monkeypatch.setattr(Parser, "all", lambda p, *a: widths.append(len(p.data)) or parse(p, *a))
     with pytest.raises(InputError, match=r"column '(f|rows)'"):
-        distla.lstsq(f"{scheme}{csv}", **typo)
+        distla.lstsq(source, **typo)
     assert not widths
 
 

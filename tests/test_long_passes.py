@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask.array as da
@@ -39,6 +40,7 @@ from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.folder import Folder
 from distla._engine.resources import Resources
 from distla._engine.roster import Roster, clogged
+from distla._engine.threads import Threads
 from distla._spread import spreading_by
 from distla._store.destination import saved_work
 from distla._tuning import TUNING
@@ -436,17 +438,25 @@ def test_the_pace_of_a_resumed_pass_is_that_of_its_own_work(monkeypatch):
     assert pace() == "40.0 s left, 10 MB/s, 50% from the checkpoint"
 
 
-def test_a_listing_that_hangs_neither_silences_the_log_nor_sets_the_pass_back():
-    answer, asked = threading.Event(), []
-    gauge = progress.Gauge(saved=lambda: asked.append(1) or (answer.wait() and 0.1))
-    gauge.begin_round(shares := [range(3), range(3, 4)])
-    gauge.look(0.01)
-    gauge.end_task(shares[0])
-    gauge.look(0.01)
-    answer.set()
-    assert len(asked) <= 1
-    gauge.look(60)
-    assert gauge.share == 0.75
+@pytest.mark.parametrize("on_workers", [False, True])
+def test_the_log_counts_the_blocks_of_a_task_that_has_not_ended(
+    path, request, monkeypatch, capsys, on_workers
+):
+    """All but block 47 are read, and no task has saved anything."""
+    monkeypatch.setattr(TUNING, "log_seconds", 0.05)
+    monkeypatch.setattr(TUNING, "poll_seconds", 0.05)
+    monkeypatch.setattr(TUNING, "late_seconds", 1000)
+    client = request.getfixturevalue("four") if on_workers else None
+    if not on_workers:
+        monkeypatch.setattr("distla._driver.execute.backend_for", lambda *_: Threads())
+    set_trap(path, 47, "hang")
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(distla.qr, Trapped.array(path), mode="r", client=client, progress=True)
+        try:
+            eventually(lambda: "read 1 (factoring): 98%, " in capsys.readouterr().err)
+        finally:
+            release(path)
+        assert job.result().report.passes == 1
 
 
 @pytest.mark.parametrize(

@@ -175,7 +175,7 @@ def test_a_column(frame, form, reading, tmp_path):
     check(frame[["a", "b", "c"]], frame.w.to_numpy(), result, 1e-12)
     assert list(result.to_xarray().column.values) == ["a", "b", "c"]
     assert distla.verify(result, source)["ok"]
-    with pytest.raises(distla.InputError, match=r"weights 'ww' are not found.*Did you mean 'w'"):
+    with pytest.raises(distla.InputError, match=r"weights 'ww' cannot be taken.*Did you mean 'w'"):
         distla.pca(source, 2, weights="ww")
 
 

@@ -16,6 +16,7 @@ from distla._driver.scene import marking_gaps
 from distla._engine.display import one_count
 from distla._engine.outputs import scratch_beside
 from distla._formats.open import Reading, open_matrix
+from distla._log import never_silent
 from distla._options import Help, parameters_of
 from distla._prepare.parsing import Prepare, parse
 from distla._store.convert import export
@@ -47,7 +48,7 @@ def convert(
     Target(out, overwrite, flags.listed(input))  # refuses a bad output before the input is staged
     reading.setdefault("scratch", scratch_beside(out))
     steps = parse(prepare)
-    with marking_gaps(steps):
+    with marking_gaps(steps), never_silent():
         A = open_matrix(input, **reading)
     recipe = Recipe(A, steps, reading["scratch"]) if steps else None
     with connect(placement) as client, one_count() as show:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Number
 from typing import Any
 
 from distla._driver.alignment import side_in_order
@@ -120,11 +121,16 @@ def _weight_column(source: Any, reading: Any, name: str, A: Matrix | None) -> Ma
         reason = f"A is no table, and its row annotations are: {', '.join(known) or 'none'}."
     is_word = name.isidentifier()
     cure = f"For a file, write ./{name:.80}." if is_word else "There is no such file either."
-    raise InputError(f"The weights {name!r:.200} are not found in A. {reason} {cure}")
+    raise InputError(f"The weights {name!r:.200} cannot be taken from A. {reason} {cure}")
 
 
 def _weights(A: Matrix, source: Any, reading: Any, weights: Any) -> Matrix:
     """From an array or a file, in the order of A's rows."""
+    if isinstance(weights, Number):
+        raise InputError(
+            "weights is a single number. Give one for each row; or, for a table's column at that "
+            f'position, give it as text: "{weights}".'
+        )
     try:
         found = rhs.open_beside(
             source, weights, reading, rhs.side_reading(source, weights, reading)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,6 +21,7 @@ from distla._engine.resources import Resources
 from distla._engine.run import Run
 from distla._errors import InputError
 from distla._formats.storage import recorded_paths
+from distla._log import never_silent
 from distla._matrix.prepared import Matrix
 from distla._planning.plan import Plan, plan_route
 from distla._planning.route import Route
@@ -53,6 +55,7 @@ class Call:
     client: Any = None
     #: Of the inputs, as the job found them.
     fingerprints: list[str] | None = field(default=None, init=False)
+    opening_seconds: float = field(default=0.0, init=False)
     _copies: Copies | None = field(default=None, init=False, repr=False)
 
     @property
@@ -102,8 +105,11 @@ class Call:
     def inputs(self) -> list[Matrix]:
         """The user's matrix, and any others that the job reads."""
         reading: Any = self.reading | {"scratch": self.scratch}
-        with marking_gaps(self.prepare):
-            return self.job.open(self.source, reading)
+        started, watch = time.perf_counter(), self.progress is True
+        with marking_gaps(self.prepare), never_silent() if watch else contextlib.nullcontext():
+            inputs = self.job.open(self.source, reading)
+        self.opening_seconds = time.perf_counter() - started
+        return inputs
 
     @cached_property
     def recipe(self) -> Recipe | None:

@@ -55,7 +55,7 @@ def execute(A: Any, job: Job, shared: Mapping[str, Any]) -> Any:
 
 
 def run_call(call: Call) -> Any:
-    started = time.perf_counter()
+    started = time.perf_counter() - call.opening_seconds  # a command has opened its input by now
     then = "run the same job again: it resumes from its checkpoint" if call.out else "try again"
     with storage_errors(then), call.keeping_copies(), contextlib.ExitStack() as stack:
         destination, backend = call.check(), backend_for(call.client, call.inputs)

@@ -48,7 +48,7 @@ class Access:
         run: str,
         memory_budget: int,
         scratch: Any,
-        execute: Callable[[graph.Work, str, Callable[[], float]], Any],
+        execute: Callable[[graph.Work, str], Any],
     ) -> None:
         self._backend, self._run, self._memory_budget = backend, run, memory_budget
         self._scratch, self._execute = scratch, execute
@@ -131,7 +131,7 @@ class Access:
             done_before=found,
         )
         try:
-            self._execute(work, "stage", lambda: len(copy.tile_names()) / len(cells))
+            self._execute(work, "stage")
         finally:
             owner.reached(len(copy.tile_names()))
         return copy, found / len(cells)

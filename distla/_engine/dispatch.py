@@ -177,13 +177,9 @@ class Dispatcher:
         work = graph.Work(
             sweep, runs, task.run_blocks, merge, cut, own, arrays, result_bytes, split
         )
-
-        def saved() -> float:
-            return sweep.receipts.share(len(blocks)) if sweep.receipts else 0.0
-
         try:
             total, held, shares = self._execute(
-                replace(work, receipts=sweep.receipts, step=step), sweep.label, saved
+                replace(work, receipts=sweep.receipts, step=step), sweep.label
             )
         except process.Ended:
             raise RunError(
@@ -196,15 +192,13 @@ class Dispatcher:
             return tuple(InMemory(outputs.joined(total, j)) for j in range(len(unsunk))), total
         return _held_outputs(sweep, shares, held), total
 
-    def _execute(
-        self, work: graph.Work, label: str, saved: Callable[[], float]
-    ) -> tuple[Any, list[Any], list[range]]:
+    def _execute(self, work: graph.Work, label: str) -> tuple[Any, list[Any], list[range]]:
         assert self._current is not None
         number, read, after, source, nbytes, note = self._current
         if read is not None:  # only now is it known whether staging has taken a read
             read += self.access.spent_reads(source)
         note(title(label, read) + f" (after read {after})" * (read is None), work.receipts is None)
-        gauge = Gauge(self._listener, number, label, read, nbytes, saved)
+        gauge = Gauge(self._listener, number, label, read, nbytes)
         result = self._backend.compute(work, gauge)
         gauge.end()
         return result

@@ -9,12 +9,12 @@ from functools import partial
 from typing import Any
 
 from distla._engine.progress import Gauge, Listener, Progress
-from distla._log import doing, never_silent, say
-from distla._tuning import TUNING
+from distla._log import columns, doing, is_screen, never_silent, say
 from distla._units import format_bytes, format_duration, format_share
 
 # A job has several passes over its factors. One that takes less than this is not worth a line.
 _BRIEF_SECONDS = 1.0
+_BAR, _COLUMNS_FOR_BAR = 10, 80
 
 # What a pass is for, by its kernel's label. If it does several things, the first here names it.
 _PURPOSES = {
@@ -54,12 +54,12 @@ def listener(progress: bool | Callable[[Progress], None] | None) -> Iterator[Lis
         yield lambda gauge: progress(gauge.event())
     elif not progress:
         yield None
-    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
-        with _bars() as show:
-            yield show
     else:
         with never_silent():
-            yield _line
+            try:
+                yield _show
+            finally:
+                doing(_show, None)
 
 
 @contextlib.contextmanager
@@ -97,41 +97,20 @@ def _pace(gauge: Gauge) -> str:
     return ", ".join(parts + [f"{format_share(recalled)} from the checkpoint"] * bool(recalled))
 
 
-def _is_brief(gauge: Gauge) -> bool:
-    return gauge.read is None and gauge.seconds < _BRIEF_SECONDS
+def _show(gauge: Gauge) -> None:
+    doing(_show, None if gauge.is_over else partial(_line, gauge))
+    if gauge.is_over and (gauge.read is not None or gauge.seconds >= _BRIEF_SECONDS):
+        say(_line(gauge))
 
 
-def _line(gauge: Gauge) -> None:
-    doing("pass", None if gauge.is_over else partial(_line_meanwhile, gauge))
-    if gauge.is_over and not _is_brief(gauge):
-        say(f"{title(gauge.label, gauge.read)}: {_pace(gauge)}")
+def _line(gauge: Gauge) -> str:
+    share = "" if gauge.is_over and not is_screen() else format_share(gauge.share)
+    state = ", ".join(filter(None, [share, _pace(gauge)]))
+    return f"{title(gauge.label, gauge.read)}: {_bar(gauge.share)}{state}"
 
 
-def _line_meanwhile(gauge: Gauge) -> str:
-    gauge.look(TUNING.log_seconds / 4)
-    state = filter(None, [format_share(gauge.share), _pace(gauge)])
-    return f"{title(gauge.label, gauge.read)}: {', '.join(state)}"
-
-
-@contextlib.contextmanager
-def _bars() -> Iterator[Listener]:
-    import rich.console
-    import rich.progress as bars
-    from rich.table import Column
-
-    columns = (
-        bars.TextColumn("{task.description}", markup=False, table_column=Column()),  # it may wrap
-        bars.BarColumn(12),
-        bars.TaskProgressColumn(),
-        bars.TextColumn("{task.fields[pace]}"),
-    )
-    with bars.Progress(*columns, console=rich.console.Console(stderr=True)) as display:
-
-        def show(gauge: Gauge) -> None:
-            if not gauge.done:
-                display.add_task(title(gauge.label, gauge.read), total=1, pace="")
-            display.update(display.task_ids[-1], completed=gauge.share, pace=_pace(gauge))
-            if gauge.is_over and _is_brief(gauge):
-                display.remove_task(display.task_ids[-1])
-
-        yield show
+def _bar(share: float) -> str:
+    if not is_screen() or columns() < _COLUMNS_FOR_BAR:
+        return ""
+    full, empty = "━─" if "utf" in str(sys.stderr.encoding).lower() else "#-"
+    return (full * int(share * _BAR)).ljust(_BAR, empty) + " "

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,10 +23,7 @@ class Progress:
 
 
 class Gauge:
-    """The state of one pass. The backend tells it of each round and task, and it tells ``show``.
-
-    ``saved`` gives the share of the pass that the checkpoint has.
-    """
+    """The state of one pass. The backend tells it of each round and task, and it tells ``show``."""
 
     def __init__(
         self,
@@ -37,16 +32,17 @@ class Gauge:
         label: str = "",
         read: int | None = None,
         nbytes: int = 0,
-        saved: Callable[[], float] = lambda: 0.0,
     ) -> None:
         self.number, self.label, self.read, self.nbytes = number, label, read, nbytes
-        self._show, self._saved = show or (lambda _: None), saved
-        #: The share of the blocks that earlier attempts did.
-        self.recalled = self._seen_saved = 0.0
-        self._looking: threading.Thread | None = None
+        self._show = show or (lambda _: None)
         #: In tasks of the first round. A later round's tasks stand for those that were left.
         self.done = self.total = 0
-        self._started, self._blocks, self._unread, self._tasks, self._worth = 0.0, 0, 0, 0, 1.0
+        self._started, self._tasks, self._worth = 0.0, 0, 1.0
+        #: The share of the blocks that earlier attempts did.
+        self.recalled = 0.0
+        # Blocks: all, those of tasks that have not ended, and those that the round had to do.
+        self._blocks = self._unread = self._to_do = 0
+        self._counted: Callable[[], int] = int
 
     @property
     def seconds(self) -> float:
@@ -55,15 +51,21 @@ class Gauge:
     @property
     def share(self) -> float:
         """The share of the blocks that is known to be done."""
-        return max(self.recalled, self._seen_saved, 1 - self._unread / max(1, self._blocks))
+        return 1 - max(0, min(self._unread, self._to_do - self._counted())) / max(1, self._blocks)
 
     @property
     def is_over(self) -> bool:
         return self.done == self.total
 
-    def begin_round(self, shares: Sequence[range], done_before: int = 0) -> None:
-        """A task starts on each share. ``done_before`` of their blocks need no work."""
+    def begin_round(
+        self, shares: Sequence[range], done_before: int = 0, counted: Callable[[], int] = int
+    ) -> None:
+        """A task starts on each share. ``done_before`` of their blocks need no work.
+
+        ``counted`` gives the blocks that they have done since, for a task may take minutes.
+        """
         self._tasks, self._unread = len(shares), sum(map(len, shares))
+        self._counted, self._to_do = counted, self._unread - done_before
         if self.total:
             self._worth = (self.total - self.done) / max(1, self._tasks)
             return
@@ -81,18 +83,6 @@ class Gauge:
         """The result is there. Only now is the pass said to be over."""
         self.done, self._unread = self.total, 0
         self._show(self)
-
-    def look(self, seconds: float) -> None:
-        """Count what running tasks have saved, if the storage answers within so many seconds."""
-
-        def list_saved() -> None:
-            with contextlib.suppress(OSError):
-                self._seen_saved = max(self._seen_saved, self._saved())
-
-        if not (self._looking and self._looking.is_alive()):
-            self._looking = threading.Thread(target=list_saved, daemon=True)
-            self._looking.start()
-        self._looking.join(seconds)
 
     def event(self) -> Progress:
         seconds = self.seconds if self.done else 0.0

@@ -23,7 +23,7 @@ import dask
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from distributed import Future, KilledWorker
 
-from distla._engine import graph, process
+from distla._engine import graph, process, tally
 from distla._engine.graph import Graph, Work
 from distla._engine.progress import Gauge
 from distla._engine.roster import (
@@ -95,7 +95,8 @@ class _Round:
         if work.receipts:
             work.receipts.lease(self._graph.round)
         own = self._graph
-        gauge.begin_round(own.shares, own.done_before)
+        self._tally = counts = dict[str, int]()
+        gauge.begin_round(own.shares, own.done_before, lambda: sum(list(counts.values())))
         roster.check_open()
         keys = list(dict.fromkeys([*own.leaves, *own.merged, *own.held, own.root]))
         keys = [key for key in keys if key in own.nodes]
@@ -126,6 +127,7 @@ class _Round:
                 awaited.discard(key := self._ended.get(timeout=poll))
             except queue.Empty:
                 self._present = self._roster.present()
+                self._tally.update(tally.of_workers(own.round, self._present.values()))
                 if self._is_held_up():
                     return False
                 if is_stalled(self._present):

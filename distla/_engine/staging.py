@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from distla._engine import process
+from distla._engine import process, tally
 from distla._engine.chunks import Chunks
 from distla._matrix.arrays import supplied_chunks
 from distla._matrix.source import Source
@@ -31,6 +31,7 @@ def stage_cells(
             for slab in source.stream(rows, columns, height):
                 process.check_alive(run, round)
                 tile.append(slab)
+        tally.count(round)
 
     supplied = supplied_chunks.set(chunks)
     try:

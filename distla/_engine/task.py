@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from distla._engine import process
+from distla._engine import process, tally
 from distla._engine.checkpoint.receipts import saving_seconds
 from distla._engine.chunks import OpenTile
 from distla._engine.folder import Folder
@@ -101,6 +101,7 @@ class _Task:
                 total.value = (sweep.kernel.leaf(panel, start),)
         self.total = merge_two(sweep.kernel, self.total, total) if sweep.outputs else total
         self.reached += 1
+        tally.count(self.round)
 
     def _read(self) -> tuple[Runs, int]:
         process.check_alive(self.sweep.run, self.round)

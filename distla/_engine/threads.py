@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import dask
 import dask.threaded
 
-from distla._engine import process
+from distla._engine import process, tally
 from distla._engine.graph import Work, build
 from distla._engine.progress import Gauge
 from distla._engine.resources import Resources
@@ -39,7 +40,7 @@ class Threads:
             if key in leaves:
                 gauge.end_task(graph.spans[key])
 
-        gauge.begin_round(graph.shares, graph.done_before)
+        gauge.begin_round(graph.shares, graph.done_before, partial(tally.here, graph.round))
         pool = ThreadPoolExecutor(self.resources.threads)
         try:
             hooks = [(None, None, None, after_task, None)]

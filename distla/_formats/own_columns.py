@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from distla._errors import InputError, InputWarning, warn, withholding
 from distla._formats.files import header_names
+from distla._formats.many.listing import files_of
+from distla._formats.many.opening import items_of
 from distla._formats.open import open_matrix, path_or_object
 from distla._formats.readers import reader_of_object
 from distla._formats.right_hand_side import is_path
@@ -35,18 +37,28 @@ def column_names(axis: Axis | None) -> list[str] | None:
 
 
 def lacking_columns(source: Any, reading: Any, names: list[str]) -> list[str]:
-    """Those that a file's header shows to be absent, before a copy is staged in vain."""
-    path = path_or_object(source)
-    if (header := header_names(path, reading) if names and isinstance(path, str) else None) is None:
-        return []
-    lacking = []
-    for name in names:
-        try:
-            positions([name], header)
-        except InputError:
-            if name not in header and not _OF_LABELS.fullmatch(name):
-                lacking.append(name)
+    """Those that the files' headers show to be absent, before a copy is staged in vain."""
+    lacking = [name for name in names if not _OF_LABELS.fullmatch(name)]
+    for path in _local_files(source, reading) if lacking else ():
+        if path is None or (header := header_names(path, reading)) is None:
+            return []
+        if not (lacking := [name for name in lacking if not _is_in(header, name)]):
+            break
     return lacking
+
+
+def _local_files(source: Any, reading: Any) -> Iterator[str | None]:
+    """None stands for any other kind of input."""
+    for item in map(path_or_object, items_of(source, reading.get("stack")) or [source]):
+        is_local = isinstance(item, str) and "://" not in item
+        yield from (files_of(item, reading) or [item]) if is_local else [None]
+
+
+def _is_in(header: list[str], name: str) -> bool:
+    try:
+        return name in header or bool(positions([name], header))
+    except InputError:
+        return False
 
 
 class Whole:

@@ -20,7 +20,7 @@ from distla._errors import InputWarning, RunError, warn, withholding
 from distla._log import doing
 from distla._matrix.scratch import Scratch
 from distla._matrix.source import digest
-from distla._units import format_bytes
+from distla._units import format_bytes, format_share
 
 #: A copy that is being made is saved this often. Each time, it waits for the disk.
 SAVE_SECONDS = 20.0
@@ -97,6 +97,8 @@ class Copy(KeptFolder):
         self._warnings: list[str] = record.get("warnings", [])
         #: The bytes that earlier attempts wrote and saved; and the same with this one's.
         self.found = self.written = int(record.get("written", 0))
+        #: How much of the source has been read. A reader that knows sets it.
+        self.share: Callable[[], float | None] = lambda: None
         self._saved_at = time.monotonic()
         if self.is_whole:
             self._warn()
@@ -109,10 +111,15 @@ class Copy(KeptFolder):
     @contextlib.contextmanager
     def making(self) -> Iterator[None]:
         """The copy is whole when this ends. Its warnings are given then, and at each reuse."""
-        if not self.is_kept:
-            yield
-            return
-        doing(self, lambda: f"staging a copy: {format_bytes(self.written)} saved")
+        doing(self, lambda: self._progress(self.share()))
+        try:
+            with self._keeping() if self.is_kept else contextlib.nullcontext():
+                yield
+        finally:
+            doing(self, None)
+
+    @contextlib.contextmanager
+    def _keeping(self) -> Iterator[None]:
         try:
             with withholding() as messages:
                 messages += self._warnings
@@ -121,8 +128,12 @@ class Copy(KeptFolder):
             self.is_whole = True
             self.save()
         finally:
-            doing(self, None)
             self._warn()
+
+    def _progress(self, share: float | None) -> str:
+        parts = [] if share is None else [format_share(share)]
+        parts += [f"{format_bytes(self.written)} saved"] * bool(self.written)
+        return f"staging a copy: {', '.join(parts)}" if parts else "staging a copy"
 
     def save(self, **state: Any) -> None:
         """Record the files, which must be closed or flushed, and changes to the state."""
@@ -177,6 +188,8 @@ class Bookmark:
         self.start = start
         #: The reader sets this. It gives the ``start`` that follows the last batch, or None.
         self.place: Callable[[], Any] = lambda: None
+        #: How much of the source it has read, if it knows.
+        self.share: float | None = None
 
 
 def spared(folders: list[Any]) -> float:

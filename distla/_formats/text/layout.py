@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from distla._errors import InputError
 from distla._formats.tables.columns import Columns, are_whole, choose_columns
@@ -42,7 +43,20 @@ class TextLayout:
     is_complex: bool
 
 
-def find_layout(source: str, lines: list[tuple[int, str]], reading: TableReading) -> TextLayout:
+class Head(NamedTuple):
+    """What the first lines show, whichever columns are chosen."""
+
+    dialect: Dialect
+    names: list[str]
+    header: Row | None
+    first_line: int
+    title_lines: int
+    #: The cells of each column, and the columns that hold numbers.
+    samples: list[tuple[str, ...]]
+    numeric: Collection[int]
+
+
+def find_head(source: str, lines: list[tuple[int, str]], reading: TableReading) -> Head:
     """``lines`` are the first that are not empty, with their numbers."""
     dialect, rows = _split(source, lines, reading)
     width, numeric = _measure(source, rows, dialect)
@@ -54,6 +68,12 @@ def find_layout(source: str, lines: list[tuple[int, str]], reading: TableReading
     names = [str(j) for j in range(width)]
     if header:
         names = _names(source, header, body[0], samples[0], dialect, reading)
+    return Head(dialect, names, header, body[0].line, len(titles), samples, numeric)
+
+
+def find_layout(source: str, head: Head, reading: TableReading) -> TextLayout:
+    dialect, names, header, first_line, title_lines, samples, numeric = head
+    width = len(samples)
     empty = [j for j in range(width) if not any(samples[j]) and not (header and names[j])]
     filled = sorted(set(range(width)).difference(empty))
     blank = [j for j in empty if header or not filled[0] < j < filled[-1]]
@@ -72,8 +92,8 @@ def find_layout(source: str, lines: list[tuple[int, str]], reading: TableReading
         dialect,
         names,
         header.line if header else None,
-        body[0].line,
-        len(titles),
+        first_line,
+        title_lines,
         columns,
         sorted(set(blank).difference(columns.data)),
         filled[-1] + 1,

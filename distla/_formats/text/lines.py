@@ -8,6 +8,7 @@ import contextlib
 import gzip
 import io
 import lzma
+import os
 import re
 import zlib
 from collections.abc import Generator, Iterator
@@ -62,7 +63,7 @@ def batches_of_lines(
                 number, (characters, rest, warned) = start["line"], start["read"]
                 _skip(text, start["offset"], characters)
             while piece := text.read(TUNING.text_batch):
-                characters += len(piece)
+                characters, bookmark.share = characters + len(piece), _share_read(stream.fileno())
                 if not piece.isascii():
                     piece = piece.replace("\ufeff", "")  # concatenated files each have a BOM
                     if lenient and (found := _UNDECODED.search(piece)):
@@ -92,6 +93,10 @@ def batches_of_lines(
     bookmark.place = lambda: None
     if rest:
         yield number, [rest]
+
+
+def _share_read(descriptor: int) -> float:
+    return os.lseek(descriptor, 0, os.SEEK_CUR) / max(1, os.fstat(descriptor).st_size)
 
 
 def _skip(text: IO[str], offset: int | None, characters: int) -> None:
@@ -141,6 +146,9 @@ class _Zstandard(io.RawIOBase):
 
     def readable(self) -> bool:
         return True
+
+    def fileno(self) -> int:
+        return self._file.fileno()
 
     def readinto(self, buffer: Any) -> int:
         while not self._ready:

@@ -16,7 +16,7 @@ from distla._formats.dense.stored import source_stamp
 from distla._formats.tables.columns import label_table, mark_vector
 from distla._formats.tables.staging import key_of, options_of, stage_rows
 from distla._formats.text.cells import SPACE, is_comment, records
-from distla._formats.text.layout import TextLayout, find_layout
+from distla._formats.text.layout import TextLayout, find_head, find_layout
 from distla._formats.text.lines import batches_of_lines
 from distla._formats.text.parser import Batch, Parser
 from distla._matrix.kept import Bookmark, Copy
@@ -43,7 +43,8 @@ def open_text(source: str, reading: Any, vector: bool) -> Source:
             return records(source, lines, reading.get("skip_rows") or 0)
 
         seen, sample = _sample(batches := batches_from(bookmark))
-        layout = find_layout(source, _skip_nist_preamble(sample), reading)
+        head = find_head(source, _skip_nist_preamble(sample), reading)
+        layout = find_layout(source, head, reading)
         _log.info("%s: %s", source, _decisions(layout))
         copy = Copy(reading.get("scratch"), key_of([source], f"{options_of(reading)} {layout}"))
         parser = Parser(source, layout)
@@ -57,6 +58,7 @@ def open_text(source: str, reading: Any, vector: bool) -> Source:
             is_level = (start := bookmark.place()) and start["line"] == parser.next_line
             return [start, parser.comments, parser.gap, parser.inner_gap] if is_level else None
 
+        copy.share = lambda: bookmark.share
         parsed = parser.all(itertools.chain(seen, batches))
         rows, labels = stage_rows(parsed, parser.dtype, copy, place)
 
@@ -81,7 +83,7 @@ def open_text(source: str, reading: Any, vector: bool) -> Source:
 def header_of(source: str, reading: Any) -> list[str]:
     with contextlib.closing(batches_of_lines(source, reading.get("encoding"), Bookmark())) as lines:
         sample = _sample(records(source, lines, reading.get("skip_rows") or 0))[1]
-    return list(find_layout(source, _skip_nist_preamble(sample), reading).names)
+    return find_head(source, _skip_nist_preamble(sample), reading).names
 
 
 def _sample(batches: Iterator[Batch]) -> tuple[list[Batch], list[tuple[int, str]]]:
