@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from distla._tuning import TUNING
 from distla._units import format_duration
 
-# Lines to a pipe or a terminal get their times once a job has run this long.
+# Lines to a pipe get their times once a job has run this long.
 _BRIEF_SECONDS = 60.0
 _REDRAW_SECONDS, _USUAL_COLUMNS = 0.25, 80
 
@@ -52,7 +52,8 @@ def is_log() -> bool:
     with contextlib.suppress(OSError, ValueError, AttributeError):
         if stat.S_ISREG(os.fstat(sys.stderr.fileno()).st_mode):
             return True
-    return _watch is not None and time.monotonic() - _watch.started > _BRIEF_SECONDS
+    is_long = _watch is not None and time.monotonic() - _watch.started > _BRIEF_SECONDS
+    return is_long and not is_screen()
 
 
 def say(text: str) -> None:
@@ -67,7 +68,8 @@ def say(text: str) -> None:
 def _draw(watch: _Watch, line: str) -> None:
     """In place of the last one. Notebooks know no way to erase a line but to write over it."""
     if line or watch.drawn:
-        line = line[: columns() - 1]
+        if len(line) > (width := columns() - 1):  # half a number would mislead
+            line = line[: width + 2].rpartition(", ")[0] or line[: width + 1].rpartition(" ")[0]
         sys.stderr.write(f"\r{line.ljust(watch.drawn)}" + "\r" * (not line))
         sys.stderr.flush()
         watch.drawn = len(line)

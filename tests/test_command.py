@@ -163,15 +163,15 @@ def test_a_terminal_gets_bars(tmp_path, path):
 
 def test_a_screens_line_fits_and_makes_way_for_others(monkeypatch, capsys):
     monkeypatch.setattr(_log, "is_screen", lambda: True)
-    monkeypatch.setattr(_log, "columns", lambda: 11)
+    monkeypatch.setattr(_log, "columns", lambda: 16)
     with _log.never_silent():
-        _log.doing(1, lambda: "staging a copy")
+        _log.doing(1, lambda: "read 1: 5%, 270 MB/s")
         while not (drawn := capsys.readouterr().err):
             time.sleep(0.01)
         _log.say("news")
-    assert drawn.startswith("\rstaging a ") and set(map(len, drawn.split("\r")[1:])) == {10}
-    after = capsys.readouterr().err.replace("\rstaging a ", "")
-    assert re.fullmatch(r"\r {10}\r(.{19} )?news\n(\r {10}\r)?", after)
+    assert set(drawn.split("\r")) == {"", "read 1: 5%"}
+    after = capsys.readouterr().err.replace("\rread 1: 5%", "")
+    assert re.fullmatch(r"\r {10}\rnews\n(\r {10}\r)?", after)
 
 
 @pytest.mark.parametrize("name", [*OPERATIONS, *TOOLS])

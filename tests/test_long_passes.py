@@ -423,6 +423,14 @@ def test_info_and_the_log_tell_how_much_of_a_pass_is_saved(
     assert re.search(r"done in .*B/s, 25% from the checkpoint\n", capsys.readouterr().err)
 
 
+def test_a_resumed_pass_has_no_pace_until_it_moves_and_is_whole_only_at_its_end():
+    for saved in range(1, 48):
+        (gauge := progress.Gauge(nbytes=10**9)).begin_round([range(48)], saved)
+        assert display._pace(gauge) == f"{saved / 48:.0%} from the checkpoint"
+    gauge.begin_round([range(48)], counted=lambda: 60)  # a worker died, and its blocks came again
+    assert gauge.share == 47 / 48
+
+
 def test_the_pace_of_a_resumed_pass_is_that_of_its_own_work(monkeypatch):
     monkeypatch.setattr(progress.Gauge, "seconds", 10.0)
     gauge, shares = progress.Gauge(nbytes=10**9), [range(50), range(50, 60), range(60, 100)]

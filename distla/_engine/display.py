@@ -104,13 +104,11 @@ def _show(gauge: Gauge) -> None:
 
 
 def _line(gauge: Gauge) -> str:
-    share = "" if gauge.is_over and not is_screen() else format_share(gauge.share)
-    state = ", ".join(filter(None, [share, _pace(gauge)]))
-    return f"{title(gauge.label, gauge.read)}: {_bar(gauge.share)}{state}"
-
-
-def _bar(share: float) -> str:
-    if not is_screen() or columns() < _COLUMNS_FOR_BAR:
-        return ""
-    full, empty = "━─" if "utf" in str(sys.stderr.encoding).lower() else "#-"
-    return (full * int(share * _BAR)).ljust(_BAR, empty) + " "
+    name, pace = title(gauge.label, gauge.read), _pace(gauge)
+    state = ", ".join(filter(None, [format_share(gauge.share), pace]))
+    if is_screen() and columns() >= _COLUMNS_FOR_BAR:
+        full, empty = "━─" if "utf" in str(sys.stderr.encoding).lower() else "#-"
+        line = f"{name}: {(full * int(gauge.share * _BAR)).ljust(_BAR, empty)} {state}"
+        if len(line) < columns() or not gauge.is_over:
+            return line
+    return f"{name}: {pace if gauge.is_over else state}"

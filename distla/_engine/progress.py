@@ -50,8 +50,10 @@ class Gauge:
 
     @property
     def share(self) -> float:
-        """The share of the blocks that is known to be done."""
-        return 1 - max(0, min(self._unread, self._to_do - self._counted())) / max(1, self._blocks)
+        """The share of the blocks that is done. A block that is read again counts again, so only
+        the tasks' ends make it 1."""
+        left = min(self._unread, max(1, self._to_do - self._counted()))
+        return (self._blocks - left) / max(1, self._blocks)
 
     @property
     def is_over(self) -> bool:
