@@ -11,8 +11,9 @@ class Tuning:
     block_bytes: int = 32 * MB
     #: A smaller block is not worth a task of its own.
     least_block_bytes: int = 2 * MB
-    #: Rows that a kernel sees at once: about one core's share of the last-level cache.
-    panel_bytes: int = 2 * MB
+    #: Rows that a kernel sees at once: enough to hide the work that each panel costs in Python,
+    #: and few enough for the last-level cache. A small memory budget gets down to a quarter.
+    panel_bytes: int = 8 * MB
     #: GEMM repacks its small operand for every panel, which this many rows make negligible.
     panel_rows: int = 512
     #: A larger slab of chunks leaves too few blocks to share out, so the input is staged.

@@ -318,3 +318,19 @@ def test_memory_is_flat_and_a_sparse_matrix_stays_sparse(kind):
     A = scipy.sparse.random_array((20_000, 10_000), density=1e-4, format="csr", rng=0)
     for side in "left", "right":
         assert peak_bytes(A, 8, kind=kind, side=side) < 15e6  # a tile would take 80 MB
+
+
+def test_a_sketch_much_wider_than_the_matrix_is_made_a_few_rows_at_a_time(tmp_path):
+    A = gaussian(16_000, 8)
+    whole = len(A) * 1500 * A.itemsize
+    options = {"kind": "gaussian", "side": "right", "seed": 0}
+    assert distla.plan(distla.sketch, A, 1500, out=tmp_path / "Y", **options).fits
+    tracemalloc.start()
+    try:
+        Y = distla.sketch(A, 1500, out=tmp_path / "Y", **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < whole / 4
+    last = distla.sketch(A[-9:], 1500, **options)
+    assert np.allclose(Y[-9:], last, rtol=0, atol=1e-14)

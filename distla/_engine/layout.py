@@ -25,6 +25,8 @@ _ALONE_BYTES = 4 * MB
 _DECODING_COPIES = 4
 # Products of a panel that a kernel holds at once, each taken to be as large as the panel.
 _PANEL_COPIES = 6
+# Panels grow with the budget only so far that all those copies take under a twentieth of it.
+_PANELS_IN_BUDGET = 128
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ def block_bytes(memory_budget: int) -> int:
     return min(TUNING.block_bytes, memory_budget // (3 * _DECODING_COPIES))
 
 
+def _panel_bytes(memory_budget: int) -> int:
+    most = TUNING.panel_bytes
+    return min(most, max(most // 4, memory_budget // _PANELS_IN_BUDGET))
+
+
 def lay_out(
     A: Matrix,
     memory_budget: int,
@@ -64,8 +71,12 @@ def lay_out(
     dense: bool = False,
     whole_blocks: bool = False,
     height: int | None = None,
+    written: int = 0,
 ) -> Layout:
-    """Plan a pass. The plan depends on ``memory_budget``, never on the number of workers."""
+    """Plan a pass that writes ``written`` bytes for each row.
+
+    The plan depends on ``memory_budget``, never on the number of workers.
+    """
     m, parts = A.shape[0], [part.as_read for part in A.parts]
     row_bytes = max(1, sum(part.nbytes for part in parts) // m)
     dense_row_bytes = max(row_bytes, A.shape[1] * A.dtype.itemsize)
@@ -88,7 +99,7 @@ def lay_out(
         panel = min(height, max(A.shape[1], 16 * TUNING.panel_rows, least_rows))
     else:
         efficient = min(TUNING.panel_rows, block_bytes(memory_budget) // panel_row_bytes)
-        cached = min(TUNING.panel_bytes // panel_row_bytes, _SUMMED_ROWS)
+        cached = min(_panel_bytes(memory_budget) // max(panel_row_bytes, written), _SUMMED_ROWS)
         panel = min(height, max(cached, efficient, least_rows, 1))
 
     plain = staged or all(p.cheap and p.source.dask_array is None for p in parts)

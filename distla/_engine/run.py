@@ -197,7 +197,10 @@ class Run:
     def layout(self, A: Matrix, kernel: Kernel[Any], height: int | None = None) -> Layout:
         least, whole = kernel.least_rows(A.shape[1]), kernel.whole_blocks
         budget, dense = self._room, kernel.dense or kernel.densifies
-        return lay_out(A, budget, least, dense=dense, whole_blocks=whole, height=height)
+        written = max((out.columns * out.dtype.itemsize for out in kernel.outputs()), default=0)
+        return lay_out(
+            A, budget, least, dense=dense, whole_blocks=whole, height=height, written=written
+        )
 
     @property
     def passes(self) -> int:

@@ -152,7 +152,8 @@ class _SketchJob(Job):
             return Route(self.kind, (1, 1), small, size * n * A.dtype.itemsize, size**is_sparse)
         is_sparse = isinstance(S, SparseSign) and size > DENSE_SIGN_SIZE
         held = 0 if order else n * (16 if is_sparse else size)
-        small = entry * (held + lay_out(A, memory_budget).panel * (size + order) // 2)
+        panel = lay_out(A, memory_budget, written=size * A.dtype.itemsize).panel
+        small = entry * (held + panel * (size + order) // 2)
         return Route(self.kind, (1, 1), small, size * m * A.dtype.itemsize)
 
     def solve(self, run: Run, A: Matrix, route: Route) -> Outcome:
