@@ -119,6 +119,23 @@ def test_the_forecast_tells_a_slow_decay_from_a_flat_spectrum():
     assert passes_to_converge([5.1e4, 1.3e4]) >= 12
 
 
+@pytest.mark.parametrize(
+    ("excesses", "switches"),
+    [
+        ([(6e3, 1.5e3), (106, 520)], False),
+        ([(6e3, 1.29e4), (109, 2380)], False),
+        ([(8.57e3, 5.08e4), (140, 1.28e4)], True),
+    ],
+)
+def test_two_reads_tell_log_counts_from_a_flat_spectrum(excesses, switches):
+    """The errors of real runs, which took 5, 5 and 12 more reads. Direct cost as much as 9."""
+    from distla._linalg.low_rank.stopping import StoppingRule
+
+    rule = StoppingRule(basis=None, target=None, accuracy=None, krylov_block=None)
+    rule._excesses = excesses
+    assert (rule.passes_left >= 9) == switches
+
+
 def test_the_plan_of_a_job_that_will_be_refused_says_so(tmp_path):
     path = tmp_path / "A.zarr"
     to_zarr(path, np.ones((1, 1)))

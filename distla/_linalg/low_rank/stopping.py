@@ -25,6 +25,9 @@ _MERE_NOISE = 16
 _USED = 1 - 2e-4
 # The reads that the random columns get, at least, to find what a sample may have missed.
 _UNTRUSTED_READS = 3
+# A forecast from two reads is one to two times too long, since two values that are close by chance
+# make their vectors' errors large. This part of it is counted.
+_EARLY_FORECAST = 2 / 3
 
 
 class StoppingRule:
@@ -83,7 +86,8 @@ class StoppingRule:
     def passes_left(self) -> int:
         """A forecast, if the errors go on falling as they have."""
         series = zip(*self._excesses, strict=True)
-        return max(map(passes_to_converge, series), default=passes_to_converge([]))
+        left = max(map(passes_to_converge, series), default=passes_to_converge([]))
+        return math.ceil(_EARLY_FORECAST * left) if len(self._excesses) == 2 else left
 
     def more_random(self) -> int:
         """The random columns that the next block needs, to find what a sample missed."""
