@@ -109,6 +109,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("jobs", nargs="*", help=f"any of: {' '.join(JOBS)}")
     options, all_right = parser.parse_args(), True
+    options.folder.mkdir(parents=True, exist_ok=True)
     for name in options.jobs or JOBS:
         for tenths in (2, 10):
             with tempfile.TemporaryDirectory(dir=options.folder) as folder:

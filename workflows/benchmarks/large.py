@@ -150,6 +150,7 @@ def main() -> None:
     options, all_right = parser.parse_intermixed_args(), True
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
+    options.folder.mkdir(parents=True, exist_ok=True)
     for name in options.cases or CASES:
         make, rows, columns, memory = CASES[name]
         rows = max(columns, int(options.scale * rows))
