@@ -1,6 +1,7 @@
 """The exceptions and warnings that distla raises."""
 
 import contextlib
+import functools
 import threading
 import warnings
 from collections.abc import Iterator
@@ -68,14 +69,16 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's line, however deep in distla the cause was found."""
     import inspect
 
+    from distla._log import own_line
+
     for text, messages in _withheld.get() if category is InputWarning else ():
         if text in message:
             return messages.append(message)
-    package = str(Path(__file__).parent)
+    ours = str(Path(__file__).parent), contextlib.__file__, functools.__file__
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
-    with _FILTERS:
+    with _FILTERS, own_line():
         warnings.warn(message, category, stacklevel=level)
 
 

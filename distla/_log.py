@@ -27,7 +27,7 @@ _REDRAW_SECONDS, _USUAL_COLUMNS = 0.25, 80
 class _Watch:
     started: float
     said: float
-    #: What is under way, by who does it. The latest is said if nothing else is.
+    #: What is under way, by who does it. The first and the latest are said if nothing else is.
     doing: dict[object, Callable[[], str]] = field(default_factory=dict)
     #: The length of the line that is drawn on the screen.
     drawn: int = 0
@@ -56,11 +56,19 @@ def is_log() -> bool:
     return is_long and not is_screen()
 
 
-def say(text: str) -> None:
+@contextlib.contextmanager
+def own_line() -> Iterator[None]:
+    """What is written meanwhile starts on a clean line."""
     with _writing:
         if watch := _watch:
-            watch.said = time.monotonic()
             _draw(watch, "")
+        yield
+
+
+def say(text: str) -> None:
+    with own_line():
+        if watch := _watch:
+            watch.said = time.monotonic()
         sys.stderr.write(f"{time.strftime('%Y-%m-%d %H:%M:%S ') * is_log()}{text}\n")
         sys.stderr.flush()
 
@@ -68,11 +76,20 @@ def say(text: str) -> None:
 def _draw(watch: _Watch, line: str) -> None:
     """In place of the last one. Notebooks know no way to erase a line but to write over it."""
     if line or watch.drawn:
-        if len(line) > (width := columns() - 1):  # half a number would mislead
-            line = line[: width + 2].rpartition(", ")[0] or line[: width + 1].rpartition(" ")[0]
-        sys.stderr.write(f"\r{line.ljust(watch.drawn)}" + "\r" * (not line))
+        line = _shortened(line, width := columns() - 1)
+        sys.stderr.write(f"\r{line.ljust(min(watch.drawn, width))}" + "\r" * (not line))
         sys.stderr.flush()
         watch.drawn = len(line)
+
+
+def _shortened(line: str, width: int) -> str:
+    """Half a number would mislead, so whole figures go: all but the first, and then the title."""
+    title, _, figures = line.partition(": ")
+    while len(line) > width and ", " in figures:
+        figures = figures.rpartition(", ")[0]
+        line = f"{title}: {figures}"
+    tail = f"...: {figures}" if figures else "..."
+    return line if len(line) <= width else (title[: max(0, width - len(tail))] + tail)[:width]
 
 
 class Saying(logging.Handler):
@@ -93,16 +110,17 @@ def doing(who: object, describe: Callable[[], str] | None) -> None:
 
 
 @contextlib.contextmanager
-def never_silent() -> Iterator[None]:
+def never_silent(is_wanted: bool = True) -> Iterator[None]:
     """Say what is going on whenever nothing has been said for a while."""
     global _watch
-    if _watch is not None:
+    if _watch is not None or not is_wanted:
         yield
         return
     watch, ended = _Watch(time.monotonic(), time.monotonic()), threading.Event()
 
     def state() -> str:
-        return busy[-1]() if (busy := list(watch.doing.values())) else ""
+        busy = list(watch.doing.values())
+        return ", ".join(describe() for describe in busy[:1] + busy[1:][-1:])
 
     def keep_talking() -> None:
         while not ended.wait(watch.said + TUNING.log_seconds - time.monotonic()):

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from helpers import planted, relative_error, run_command, to_zarr
 import distla
 from distla import _log
 from distla._cli.commands import OPERATIONS, TOOLS
+from distla._errors import warn
 
 A = planted(3000, 40, 0.7 ** np.arange(40))
 
@@ -172,6 +174,23 @@ def test_a_screens_line_fits_and_makes_way_for_others(monkeypatch, capsys):
     assert set(drawn.split("\r")) == {"", "read 1: 5%"}
     after = capsys.readouterr().err.replace("\rread 1: 5%", "")
     assert re.fullmatch(r"\r {10}\rnews\n(\r {10}\r)?", after)
+
+
+def test_a_narrow_screen_cuts_the_title_before_the_share():
+    line = "read 2 (fitting most_variable, standardize): 45%, 3 s left"
+    assert _log._shortened(line, 50) == "read 2 (fitting most_variable, standardize): 45%"
+    assert _log._shortened(line, 23) == "read 2 (fitting...: 45%"
+
+
+def test_a_warning_starts_a_line_of_its_own(monkeypatch, capsys):
+    monkeypatch.setattr(_log, "is_screen", lambda: True)
+    with _log.never_silent(), warnings.catch_warnings(action="always"):
+        warnings.showwarning = lambda message, *_: sys.stderr.write(f"{message}\n")
+        _log.doing(1, lambda: "busy")
+        while not capsys.readouterr().err:
+            time.sleep(0.01)
+        warn("news", distla.InputWarning)
+    assert "\r    \rnews\n" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", [*OPERATIONS, *TOOLS])

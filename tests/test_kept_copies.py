@@ -234,6 +234,8 @@ def test_the_log_and_info_tell_of_a_half_made_copy(tmp_path, csv, monkeypatch, c
         stopped(csv, out := tmp_path / "out")
     state = run_command("info", out, "--json").json
     assert not state["finished"] and state["latest_pass"] == "staging a copy of the input"
+    size = sum(file.stat().st_size for file in rows_files(out)[0].parent.glob("[!.]*"))
+    assert 0 < state["staged"] == size < X.nbytes
     assert "staging a copy of the input" in run_command("info", out).stdout
 
 
@@ -271,6 +273,42 @@ def test_a_commands_time_includes_staging(tmp_path, csv, monkeypatch):
 def test_a_number_is_no_weights(csv):
     with pytest.raises(InputError, match='give it as text: "4"'):
         distla.pca(csv, 2, weights=4)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"rhs_columns": "y", "weights": "w"}, "are all named 'w'"),
+        ({"rhs_columns": "w"}, "are all named 'w'"),
+        ({"rhs_columns": "row_y"}, "column 'row_y'"),
+        ({"rhs_columns": "y", "weights": "row_weight"}, "column 'row_weight'"),
+        ({"rhs_columns": "y", "weights": "name"}, "'name' holds text"),
+        ({"rhs_columns": "name"}, "'name' holds text"),
+    ],
+)
+def test_a_column_that_cannot_serve_is_refused_from_the_header(
+    tmp_path, monkeypatch, columns, message
+):
+    lines = ["name,w,y,w", *(f"r{i},{a},{b},{c}" for i, (a, b, c) in enumerate(X[:20, :3]))]
+    (table := tmp_path / "table.csv").write_text("\n".join(lines))
+    monkeypatch.setattr(Parser, "all", lambda *_: pytest.fail("the table was parsed"))
+    with pytest.raises(InputError, match=message):
+        distla.lstsq(table, **columns)
+
+
+def test_the_log_tells_which_file_of_a_stack_is_staged(csv, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(TUNING, "log_seconds", 0.02)
+    (second := tmp_path / "second.csv").write_bytes(csv.read_bytes())
+    lines, parse = iter(f"opening file {i} of 2, staging a copy" for i in (1, 2)), Parser.all
+
+    def once_told(*arguments):
+        line = next(lines)
+        eventually(lambda: line in capsys.readouterr().err)
+        yield from parse(*arguments)
+
+    monkeypatch.setattr(Parser, "all", once_told)
+    distla.svd([csv, second], 2, progress=True)
+    assert not list(lines)
 
 
 def test_a_column_of_numbers_may_share_its_name_with_the_labels(tmp_path):

@@ -14,12 +14,13 @@ from distla._driver.load import load
 from distla._engine.folder import Folder
 from distla._formats.open import Reading, open_matrix
 from distla._formats.tables.staging import describing
+from distla._log import never_silent
 from distla._matrix.axes import identifiers
 from distla._matrix.prepared import Matrix
 from distla._matrix.source import Axis
 from distla._matrix.stacked import Stacked
 from distla._options import parameters_of
-from distla._store.copies import COPIES
+from distla._store.copies import COPIES, staged_bytes
 from distla._store.destination import unfinished_job
 from distla._store.exports.slabs import labels_in
 from distla._store.reading import stored_attributes
@@ -43,7 +44,7 @@ _OF_A_JOB = (
 @flags.command(TOOLS["info"][1], {READING: parameters_of(Reading, {})})
 def info(path: _Paths, json: flags.Json = False, **reading: Any) -> None:
     if isinstance(path, list) or not _show_job(path, json, reading):
-        with describing():
+        with describing(), never_silent():
             _show_input(open_matrix(path, **reading), json)
 
 
@@ -67,7 +68,8 @@ def _show_job(path: str, json: bool, reading: dict[str, Any]) -> bool:
         return False
     shown = {"finished": False, "state": "unfinished: run the same job again to resume it"}
     if job is None:
-        shown["latest_pass"] = "staging a copy of the input"
+        shown["latest_pass"], staged = "staging a copy of the input", staged_bytes(folder)
+        shown["staged"] = staged if json else format_bytes(staged)
     else:
         shown |= {name: job[name] for name in _OF_A_JOB}
     if job and job["latest_pass"] and not json:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
 from collections.abc import Callable, Mapping
 from inspect import Parameter
@@ -112,7 +111,7 @@ def perform(name: str, values: Mapping[str, Any], plan: bool = False, json: bool
     closing = [f"Stored in {call.out}"] * (call.out is not None)
     closing += [f"Exported to {file}" for file in exports]
     attempt = Attempt(call, hidden_out(exports) if call.out is None else call.out)
-    with never_silent() if call.progress else contextlib.nullcontext(), attempt.reported():
+    with never_silent(bool(call.progress)), attempt.reported():
         if exports:
             with exported(call, exports, run, attempt) as result:
                 summary.show_result(result, json, closing)

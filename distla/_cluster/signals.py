@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 #: The exit status of a job that stopped early and can resume (EX_TEMPFAIL).
 STOPPED_STATUS = 75
-STOPPED_MESSAGE = "Run the same command again: a factorization goes on from its checkpoint."
+STOPPED_MESSAGE = "Run the same command again. A job that has a checkpoint goes on from it."
 #: Clean-up that takes longer is abandoned: by default Slurm kills 30 s after its SIGTERM.
 GRACE_SECONDS = 20.0
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP)

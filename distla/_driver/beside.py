@@ -28,7 +28,7 @@ def open_with_weights(
     wanted |= {} if name is None else {"weights": [name]}
     names = [column for group in wanted.values() for column in group]
     # A column that the header lacks is opened alone, below, which raises the reader's own error.
-    lacking = lacking_columns(source, reading, names)
+    lacking = lacking_columns(source, reading, names, name)
     if name and name in lacking:  # raise it now, before b is parsed in vain
         _weight_column(source, reading, name, None)
     is_of_use = names and not lacking and Whole.may_serve(source, names)

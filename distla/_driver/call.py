@@ -105,8 +105,8 @@ class Call:
     def inputs(self) -> list[Matrix]:
         """The user's matrix, and any others that the job reads."""
         reading: Any = self.reading | {"scratch": self.scratch}
-        started, watch = time.perf_counter(), self.progress is True
-        with marking_gaps(self.prepare), never_silent() if watch else contextlib.nullcontext():
+        started = time.perf_counter()
+        with marking_gaps(self.prepare), never_silent(self.progress is True):
             inputs = self.job.open(self.source, reading)
         self.opening_seconds = time.perf_counter() - started
         return inputs

@@ -15,6 +15,7 @@ from typing import Any
 from distla._errors import InputError, withholding
 from distla._formats.dense.stored import damaged, kind_of, reporting_damage
 from distla._formats.readers import READERS, TEXT, ZARR_METADATA, Reader
+from distla._formats.tables.columns import Header
 from distla._matrix.source import Source
 
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -42,7 +43,7 @@ def open_local(path: str, reading: Mapping[str, Any], vector: bool) -> Source:
         raise InputError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
 
 
-def header_names(path: str, reading: Mapping[str, Any]) -> list[str] | None:
+def header_of(path: str, reading: Mapping[str, Any]) -> Header | None:
     """A table's columns, if the file tells them at far less cost than opening it."""
     path = os.path.abspath(os.path.expanduser(path))
     with contextlib.suppress(InputError, OSError), withholding():  # opening it will say those

@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 
 from distla._errors import InputError, InputWarning, warn, withholding
-from distla._formats.files import header_names
+from distla._formats.files import header_of
 from distla._formats.many.listing import files_of
 from distla._formats.many.opening import items_of
 from distla._formats.open import open_matrix, path_or_object
 from distla._formats.readers import reader_of_object
 from distla._formats.right_hand_side import is_path
-from distla._formats.tables.columns import positions, table_axes
+from distla._formats.tables.columns import Header, positions, table_axes
 from distla._kernels.blocks import Array
 from distla._matrix.prepared import Matrix
 from distla._matrix.source import Axis, Source, digest
 
 # A position or a range. It counts the table's columns of labels too, which the matrix lacks.
 _BY_POSITION = re.compile(r"(^|,)[-0-9: ]*(,|$)")
-# What ``table_axes`` calls a column of labels, which may serve as the weights.
-_OF_LABELS = re.compile(r"row(_.*)?")
 #: Entries of the table that are read at once, however few of its columns are wanted.
 PIECE_ENTRIES = 1 << 19
 
@@ -36,13 +34,14 @@ def column_names(axis: Axis | None) -> list[str] | None:
     return [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in labels]
 
 
-def lacking_columns(source: Any, reading: Any, names: list[str]) -> list[str]:
+def lacking_columns(source: Any, reading: Any, names: list[str], weights: str | None) -> list[str]:
     """Those that the files' headers show to be absent, before a copy is staged in vain."""
-    lacking = [name for name in names if not _OF_LABELS.fullmatch(name)]
+    lacking = names
     for path in _local_files(source, reading) if lacking else ():
-        if path is None or (header := header_names(path, reading)) is None:
+        if path is None or (header := header_of(path, reading)) is None:
             return []
-        if not (lacking := [name for name in lacking if not _is_in(header, name)]):
+        lacking = [name for name in lacking if not _is_in(header, reading, name, name == weights)]
+        if not lacking:
             break
     return lacking
 
@@ -54,9 +53,18 @@ def _local_files(source: Any, reading: Any) -> Iterator[str | None]:
         yield from (files_of(item, reading) or [item]) if is_local else [None]
 
 
-def _is_in(header: list[str], name: str) -> bool:
+def _is_in(header: Header, reading: Any, name: str, may_be_labels: bool) -> bool:
+    """Whether it can mean a column of numbers. Of two with one name, one may become the labels."""
+    names = header.names
+    if named := {j for j, each in enumerate(names) if each == name}:
+        if not (numeric := named.difference(header.text)):
+            raise InputError(f"Column {name!r:.80} holds text. Name a column of numbers.")
+        return len(numeric) == 1 or bool(reading.get("label_column") or reading.get("exclude"))
+    as_labels = table_axes(0, [(each, None) for each in ("", *names)], None)[0]
+    if may_be_labels and as_labels and name in as_labels.coords:
+        return True
     try:
-        return name in header or bool(positions([name], header))
+        return bool(positions([name], names))
     except InputError:
         return False
 

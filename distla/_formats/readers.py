@@ -60,8 +60,8 @@ class Reader:
     #: A function ``(path or URL) -> bool`` that must also hold, where the signs above are not
     #: enough: for a format that is stored inside HDF5 or Zarr, for example.
     check: str = ""
-    #: A function ``(path, reading) -> list[str]`` that names all the columns of a table from its
-    #: first lines, if opening it means copying it.
+    #: A function ``(path, reading) -> Header`` that tells a table's columns from its first lines,
+    #: if opening it means copying it.
     header: str = ""
     #: Whether it is read in place at a URL. Otherwise a file is downloaded first.
     reads_urls: bool = False

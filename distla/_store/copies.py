@@ -39,6 +39,11 @@ def staged_work(out: Folder) -> str:
     return digest(*sorted(_marks(out / COPIES)))
 
 
+def staged_bytes(out: Folder) -> int:
+    """What is saved of the copies that opening the input makes, before there is a checkpoint."""
+    return sum(_amounts(out / COPIES).values())
+
+
 class Copies(Keeper):
     """Nothing is written before the first copy, and nothing at all unless ``is_ours()``."""
 

@@ -19,6 +19,7 @@ from distla._formats.many.joining import Part, Stack, as_snapshot
 from distla._formats.many.processes import in_processes, process_count
 from distla._formats.many.shelf import Shelf
 from distla._formats.readers import ARRAY, is_instance, reader_of_object
+from distla._log import doing
 from distla._matrix.arrays import is_sparse
 from distla._matrix.prepared import Matrix
 from distla._matrix.source import Source
@@ -116,8 +117,10 @@ def _opened(
     ]
     count = process_count(items)
     ready = in_processes(items, openers, count) if count else _ahead(items, openers)
-    with contextlib.closing(ready):
-        for name, open_part in zip(names, ready, strict=True):
+    with contextlib.closing(ready), contextlib.ExitStack() as stack:
+        stack.callback(doing, ready, None)
+        for i, (name, open_part) in enumerate(zip(names, ready, strict=True), 1):
+            doing(ready, partial(str, f"opening file {i:,} of {len(names):,}"))
             try:
                 with holding_files():  # until the caller has compared and taken its labels
                     yield open_part()

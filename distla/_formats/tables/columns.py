@@ -45,6 +45,14 @@ class Columns:
     assumed: list[int]
 
 
+@dataclass(frozen=True)
+class Header:
+    """The names of all of a table's columns, and the positions of those that hold text."""
+
+    names: list[str]
+    text: list[int]
+
+
 def choose_columns(
     source: str,
     names: Sequence[str],

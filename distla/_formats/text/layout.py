@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,9 +51,10 @@ class Head(NamedTuple):
     header: Row | None
     first_line: int
     title_lines: int
-    #: The cells of each column, and the columns that hold numbers.
+    #: The cells of each column; the columns that have a name or a cell; and those of text.
     samples: list[tuple[str, ...]]
-    numeric: Collection[int]
+    filled: list[int]
+    text: list[int]
 
 
 def find_head(source: str, lines: list[tuple[int, str]], reading: TableReading) -> Head:
@@ -68,20 +69,19 @@ def find_head(source: str, lines: list[tuple[int, str]], reading: TableReading) 
     names = [str(j) for j in range(width)]
     if header:
         names = _names(source, header, body[0], samples[0], dialect, reading)
-    return Head(dialect, names, header, body[0].line, len(titles), samples, numeric)
-
-
-def find_layout(source: str, head: Head, reading: TableReading) -> TextLayout:
-    dialect, names, header, first_line, title_lines, samples, numeric = head
-    width = len(samples)
-    empty = [j for j in range(width) if not any(samples[j]) and not (header and names[j])]
-    filled = sorted(set(range(width)).difference(empty))
-    blank = [j for j in empty if header or not filled[0] < j < filled[-1]]
+    filled = [j for j in range(width) if any(samples[j]) or (header and names[j])]
     text = [
         j
         for j in sorted(set(filled).difference(numeric))
         if _are_labels(samples[j], dialect, leading=j == filled[0])
     ]
+    return Head(dialect, names, header, body[0].line, len(titles), samples, filled, text)
+
+
+def find_layout(source: str, head: Head, reading: TableReading) -> TextLayout:
+    dialect, names, header, first_line, title_lines, samples, filled, text = head
+    empty = sorted(set(range(len(samples))).difference(filled))
+    blank = [j for j in empty if header or not filled[0] < j < filled[-1]]
 
     def is_whole(j: int) -> bool:
         return are_whole([dialect.value(cell) for cell in samples[j]])

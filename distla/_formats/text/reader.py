@@ -13,7 +13,7 @@ from typing import Any
 from distla._errors import InputError
 from distla._formats.dense.flattened import Flattened
 from distla._formats.dense.stored import source_stamp
-from distla._formats.tables.columns import label_table, mark_vector
+from distla._formats.tables.columns import Header, label_table, mark_vector
 from distla._formats.tables.staging import key_of, options_of, stage_rows
 from distla._formats.text.cells import SPACE, is_comment, records
 from distla._formats.text.layout import TextLayout, find_head, find_layout
@@ -80,10 +80,11 @@ def open_text(source: str, reading: Any, vector: bool) -> Source:
     return mark_vector(matrix, vector)
 
 
-def header_of(source: str, reading: Any) -> list[str]:
+def header_of(source: str, reading: Any) -> Header:
     with contextlib.closing(batches_of_lines(source, reading.get("encoding"), Bookmark())) as lines:
         sample = _sample(records(source, lines, reading.get("skip_rows") or 0))[1]
-    return find_head(source, _skip_nist_preamble(sample), reading).names
+    head = find_head(source, _skip_nist_preamble(sample), reading)
+    return Header(head.names, head.text)
 
 
 def _sample(batches: Iterator[Batch]) -> tuple[list[Batch], list[tuple[int, str]]]:
