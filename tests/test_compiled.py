@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distla
 from distla._kernels import logarithms
-from distla._kernels.compiled import build, codes, library, sparse, triangle
+from distla._kernels.compiled import build, codes, dense, library, sparse, triangle
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 reals = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -88,11 +88,10 @@ def test_sparse_moments_and_sketch(loops, dtype):
 
 @reals
 @pytest.mark.parametrize("is_sorted", [True, False])
-def test_sparse_products_in_bands(loops, dtype, is_sorted):
+def test_sparse_products_of_long_rows(loops, dtype, is_sorted):
     (S, X), W = counts(1100, 1500, dtype), gaussian(1500, 64, dtype)
     if not is_sorted:
         S, X = S[:, np.arange(1500)[::-1]], X[:, ::-1]
-    assert sparse._tiling(sparse._Rows(S, S.dtype), 64 * S.dtype.itemsize)[1] < 300
     assert_near(sparse.times(S, W), X @ W, dtype)
     assert_near(sparse.power_step(S, W, None), X.T @ (X @ W), dtype)
 
@@ -118,12 +117,13 @@ def test_logarithms_in_single_precision():
     assert_allclose(logarithms.expm1(x), np.expm1(x, dtype=float), 5e-7)
 
 
-def test_long_sums_of_equal_terms_keep_single_precision(loops):
+@pytest.mark.parametrize("k", [3, 150])
+def test_long_sums_of_equal_terms_keep_single_precision(loops, k):
     S = scipy.sparse.csr_array(np.full((100_000, 2), 0.1, np.float32))
     exact = 100_000 * float(np.float32(0.1))
     for each in (S.T, S.T.tocsr()):
-        assert_allclose(sparse.times(each, np.ones((100_000, 3), np.float32)), exact, 1e-6)
-    assert_allclose(sparse.power_step(S, np.full((2, 3), 5, np.float32), None), exact, 1e-6)
+        assert_allclose(sparse.times(each, np.ones((100_000, k), np.float32)), exact, 1e-6)
+    assert_allclose(sparse.power_step(S, np.full((2, k), 5, np.float32), None), exact, 1e-6)
 
 
 @reals
@@ -147,14 +147,52 @@ def test_an_index_out_of_range_is_refused(loops, dtype, array, value):
             loop()
 
 
+def assert_product(found, X, W):
+    assert found.dtype == W.dtype
+    assert (np.abs(found - X @ W) <= 16 * np.finfo(W.dtype).eps * (np.abs(X) @ np.abs(W))).all()
+
+
+def laid_out(X, order):
+    if order == "strided":
+        return X.repeat(2, axis=1)[::-1].copy()[::-1, ::2]
+    if order == "unaligned":
+        return np.frombuffer(b"\0" + X.tobytes(), X.dtype, offset=1).reshape(X.shape)
+    return np.asarray(X, order=order)
+
+
 @reals
-@pytest.mark.parametrize("shape", [(1, 1), (5, 3), (61, 33), (13, 100), (20, 256), (20, 257)])
+@pytest.mark.parametrize("shape", [(61, 1100), (1201, 37), (131, 256)])
+@pytest.mark.parametrize("order", ["C", "F", "strided", "unaligned"])
+def test_narrow_dense_products(loops, dtype, shape, order, monkeypatch):
+    calls, call = [], dense.call
+    monkeypatch.setattr(dense, "call", lambda *given: calls.append(call(*given)))
+    (m, n), A = shape, laid_out(gaussian(*shape, dtype), "C" if order == "unaligned" else order)
+    X, widths = A.astype(float), (6, 16, 33, 50, 72, 128)
+    for k in widths:
+        W, Y = (laid_out(gaussian(rows, k, dtype, seed=1), order) for rows in (n, m))
+        assert_product(dense.times(A, W), X, W)
+        assert_product(dense.adjoint_times(A, Y), X.T, Y)
+    assert len(calls) == 2 * len(widths) * (loops not in (library.TWINS, "baseline"))
+    if n <= 256:
+        assert_product(G := dense.gram(A), X.T, A)
+        assert_array_equal(G, G.T)
+
+
+def test_a_gap_in_a_dense_panel_stays_in_its_row(loops):
+    (A := gaussian(100, 400))[7, 3] = np.nan
+    rows = np.isnan(dense.times(A, gaussian(400, 10))).sum(axis=1)
+    assert_array_equal(rows, 10 * (np.arange(100) == 7))
+
+
+@reals
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (5, 3), (61, 33), (131, 7), (13, 100), (20, 256), (20, 257)]
+)
 @pytest.mark.parametrize("order", ["C", "F", "strided"])
 def test_a_triangular_solve_is_backward_stable(loops, dtype, shape, order):
     (m, n), eps = shape, np.finfo(dtype).eps
     R = scipy.linalg.qr(planted(n, n, np.geomspace(1, 100 * eps, n)))[1].astype(dtype)
-    P = np.asarray(gaussian(m, n, dtype) @ R, order="F" if order == "F" else "C")
-    P = P.repeat(2, axis=1)[:, ::2] if order == "strided" else P
+    P = laid_out(gaussian(m, n, dtype) @ R, order)
     before, X = P.copy(), triangle.solve_right(P, R).astype(float)
     assert (np.abs(X @ R - P) <= (n + 2) * eps * (np.abs(X) @ np.abs(R))).all()
     T = np.triu(gaussian(n, n, dtype))

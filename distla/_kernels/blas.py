@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from distla._kernels.blocks import Array, real
+from distla._kernels.blocks import Array, gram, real
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # Columns that a blocked Householder QR reflects at once; measured best at 16 for narrow
@@ -69,9 +69,8 @@ def add_gram(G: Array, P: Array) -> None:
     """Add ``Pᴴ P`` to ``G``, which is in C order and of ``P``'s dtype. Only the upper triangle
     is right."""
     (m, n), is_complex = P.shape, P.dtype.kind == "c"
-    if n <= _NARROW and not is_complex:  # NumPy's BLAS is a quarter faster here, and n² is small
-        P = P if P.flags.forc else np.ascontiguousarray(P)  # or NumPy may sum it without BLAS
-        G += P.T @ P
+    if n <= _NARROW and not is_complex:  # it is faster here, and n² is small
+        G += gram(P)
         return
     name, one = "herk" if is_complex else "syrk", np.ones(1, real(P.dtype))
     step = P.strides[1] // P.itemsize

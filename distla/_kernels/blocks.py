@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from distla._kernels.compiled import sparse
+from distla._kernels.compiled import dense as narrow, sparse
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 #: A NumPy array, a SciPy CSR or CSC array, or an ``Implicit`` block.
@@ -115,6 +115,8 @@ def detached(array: Array) -> Array:
 
 def times(block: Block, W: Block) -> Array:
     """``block @ W``. Use it wherever the block may be sparse."""
+    if isinstance(block, np.ndarray) and isinstance(W, np.ndarray):
+        return narrow.times(block, W)
     if not scipy.sparse.issparse(block):
         return dense(block @ W)
     return sparse.times_sparse(block, W) if scipy.sparse.issparse(W) else sparse.times(block, W)
@@ -125,7 +127,7 @@ def adjoint_times(block: Block, Y: Array) -> Array:
     if isinstance(block, Implicit):
         return block.adjoint_times(Y)
     if isinstance(block, np.ndarray):
-        return adjoint(adjoint(Y) @ block)
+        return narrow.adjoint_times(block, Y)
     return times(block.T, Y.conj()).conj()
 
 
@@ -135,7 +137,7 @@ def power_step(block: Block, W: Array, total: Array | None = None) -> Array:
         return block.power_step(W, total)
     if scipy.sparse.issparse(block):
         return sparse.power_step(block, W, total)
-    return _added(total, adjoint_times(block, block @ W))
+    return _added(total, adjoint_times(block, times(block, W)))
 
 
 def _added(total: Array | None, Z: Array) -> Array:
@@ -146,7 +148,7 @@ def gram(block: Block) -> Array:
     """``blockᴴ @ block``."""
     if isinstance(block, Implicit):
         return block.gram()
-    return times(adjoint(block), block)
+    return narrow.gram(block) if isinstance(block, np.ndarray) else times(adjoint(block), block)
 
 
 def squared_norm(block: Block) -> float:

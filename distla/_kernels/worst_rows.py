@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distla._kernels.base import Kernel, add
-from distla._kernels.blocks import Array, Block, adjoint_times, double
+from distla._kernels.blocks import Array, Block, adjoint_times, double, times
 
 #: ``Aᴴ(AW)``, ``‖A‖²_F``, the worst rows, and the squared length of each outside W's span.
 Found = tuple[Array, float, Array, Array]
@@ -24,7 +24,7 @@ class PowerStepAndWorstRows(Kernel[Found]):
     is_gram_form = True
 
     def leaf(self, panel: Block, start: int) -> Found:
-        Y = panel @ self.W
+        Y = times(panel, self.W)
         squares = np.vecdot(panel, panel).real
         outside = squares - np.vecdot(Y, Y).real
         worst = np.argsort(-outside)[: self.count]

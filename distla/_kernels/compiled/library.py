@@ -19,7 +19,7 @@ TWINS = "numpy"
 # The bytes in a line of the cache, which a vector should not straddle.
 _LINE = 64
 # The bytes in a huge page, and in a matrix that is worth one.
-_HUGE_PAGE, _LARGE = 1 << 21, 1 << 18
+_HUGE_PAGE, _LARGE = 1 << 21, 1 << 20
 
 
 def usable() -> list[str]:

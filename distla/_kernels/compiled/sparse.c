@@ -1,8 +1,6 @@
 /* Products of a CSR matrix S with dense ones. See sparse.py.
  *
- * S is taken a tile of rows at a time, and a tile one band of columns at a time, so that the rows
- * of W or Z that a band needs stay in the cache. Unsorted indices are only slower.
- *
+ * S is taken a tile of rows at a time, so that a power step needs W and Z in the cache in turn.
  * W, Z and the buffers have `width` columns, a multiple of LANES. Y has `columns`. Every index is
  * checked before it is used: it may come from a damaged file. */
 
@@ -19,31 +17,22 @@ typedef struct {
 enum { RUN = 64, IS_SINGLE = sizeof(real) < sizeof(double) };
 /* The vectors of a dense row that are held in registers at once. */
 enum { HELD = 8 };
-/* How many entries ahead a dense row is asked for, and the bytes in a line of the cache. */
-enum { AHEAD = 8, LINE = 64 };
+/* The dense rows that are asked for ahead of their use take at most this many bytes. */
+enum { AHEAD_BYTES = 6144 };
 
-/* Room for `height` rows of a product, and for how far each of those rows of S has been used. */
+/* Room for `height` rows of a product. */
 typedef struct {
-  size width, height, band;
+  size width, height;
   real *Y;
-  int32_t *cursors;
 } Tile;
 
-/* Sums with the shape of W. Row j of `partial` has the last `counts[j]` terms of row j of Z. */
+/* Sums with the shape of W. `partial` has the last terms of each row of Z, and `counts` counts them
+ * for each part of the columns. */
 typedef struct {
   double *Z;
   real *partial;
   uint8_t *counts;
 } Sums;
-
-/* A row of S from entry k on, for as long as its columns are under `limit`. Without bands,
- * `later` has the indices that follow, so that their dense rows can be asked for in time. */
-typedef struct {
-  size k, end, width;
-  int32_t limit;
-  const int32_t *indices, *later;
-  const real *entries;
-} Run;
 
 static int are_valid(const Sparse *S, size low, size high) {
   for (size i = low; i < high; i++)
@@ -62,105 +51,80 @@ static int are_valid(const Sparse *S, size low, size high) {
       CASE(4, __VA_ARGS__) CASE(5, __VA_ARGS__) CASE(6, __VA_ARGS__)                \
       CASE(7, __VA_ARGS__) default: CASE(HELD, __VA_ARGS__)                         \
     }
+#define EACH_VECTOR UNROLLED for (int v = 0; v < count; v++)
 
-/* Ask for bytes that are needed soon. Asking for a wrong address does no harm. */
-INLINE void fetch(int bytes, const void *array, uintptr_t offset) {
-  UNROLLED for (int b = 0; b < bytes; b += LINE)
-    __builtin_prefetch((void *)((uintptr_t)array + offset + b));
+/* The indices that follow those of a row that ends at `end`, as far as there are any. */
+INLINE const int32_t *later_indices(int count, const Sparse *S, size end) {
+  return S->indices + LEAST(AHEAD_BYTES / VECTOR_BYTES / count, S->stored - end);
 }
 
-/* y += run·W. Returns where the run ended. */
-INLINE size gather(int count, size c, Run run, const real *W, real *y) {
-  double total[HELD * LANES];
-  for (size k = run.k, first = k;;) {
-    vector sum[HELD] = {0};
-    size start = k, stop = IS_SINGLE && k + RUN < run.end ? k + RUN : run.end;
-    for (; k < stop && run.indices[k] < run.limit; k++) {
-      const vector *w = (const vector *)(W + run.indices[k] * run.width + c);
-      if (run.later) fetch(count * VECTOR_BYTES, W + c, run.later[k] * run.width * sizeof(real));
-      UNROLLED for (int v = 0; v < count; v++) sum[v] += run.entries[k] * w[v];
-    }
-    int is_last = k < stop || k == run.end;
-    if (is_last && start == first) {
-      UNROLLED for (int v = 0; v < count; v++) ((vector *)(y + c))[v] += sum[v];
-      return k;
-    }
-    for (int t = 0; start == first && t < count * LANES; t++) total[t] = y[c + t];
-    UNROLLED for (int v = 0; v < count; v++) ((vector *)(y + c))[v] = sum[v];
-    for (int t = 0; t < count * LANES; t++) y[c + t] = (real)(total[t] += y[c + t]);
-    if (is_last) return k;
-  }
+/* total += terms, in double precision; and terms = 0 */
+INLINE void move(int count, real *restrict terms, double *restrict total) {
+  for (int t = 0; t < count * LANES; t++) total[t] += terms[t], terms[t] = 0;
 }
 
-/* Z += runᵀ·y. Returns where the run ended. */
-INLINE size scatter(int count, size c, Run run, Sums sums, const real *y) {
-  real *partial = IS_SINGLE ? sums.partial : (real *)sums.Z;
-  int is_last = c + count * LANES == run.width;
-  vector row[HELD];
-  UNROLLED for (int v = 0; v < count; v++) row[v] = ((const vector *)(y + c))[v];
-  size k = run.k;
-  for (; k < run.end && run.indices[k] < run.limit; k++) {
-    size j = run.indices[k];
-    real entry = run.entries[k], *z = partial + j * run.width;
-    if (run.later)
-      fetch(count * VECTOR_BYTES, partial + c, run.later[k] * run.width * sizeof(real));
-    UNROLLED for (int v = 0; v < count; v++) ((vector *)(z + c))[v] += entry * row[v];
-    if (IS_SINGLE && is_last && __builtin_expect(++sums.counts[j] == RUN, 0)) {
-      for (size t = 0; t < run.width; t += LANES) {
-        for (int l = 0; l < LANES; l++) sums.Z[j * run.width + t + l] += z[t + l];
-        *(vector *)(z + t) = (vector){0};
-      }
-      sums.counts[j] = 0;
-    }
-  }
-  return k;
-}
-
-/* One band of a tile's rows, and one part of the dense columns: a gather, or else a scatter. */
-INLINE void band_part(int count, size c, const Sparse *S, size low, size rows,
-                      const Tile *tile, int32_t limit, const real *W, const Sums *sums) {
-  Run run = {0, 0, tile->width, limit, S->indices, 0, S->entries};
-  int32_t *cursors = tile->cursors;
+/* A part of the tile's Y = S[low:low + rows]·W */
+INLINE void gather(int count, size c, Sparse S, size low, size rows, Tile tile, const real *W) {
   for (size i = 0; i < rows; i++) {
-    run.k = cursors[i], run.end = S->starts[low + i + 1];
-    run.later = tile->band >= S->columns && run.end + AHEAD <= S->stored ? run.indices + AHEAD : 0;
-    size next = cursors[i + AHEAD < rows ? i + AHEAD : i];
-    fetch(2 * LINE, run.entries, next * sizeof(real));
-    fetch(2 * LINE, run.indices, next * sizeof(int32_t));
-    real *y = tile->Y + i * run.width;
-    size k = W ? gather(count, c, run, W, y) : scatter(count, c, run, *sums, y);
-    if (c + count * LANES == run.width) cursors[i] = (int32_t)k;
+    size k = S.starts[low + i], end = S.starts[low + i + 1];
+    const int32_t *later = later_indices(count, &S, end);
+    int is_long = IS_SINGLE && end - k > RUN;
+    real *y = tile.Y + i * tile.width + c;
+    double total[HELD * LANES];
+    if (is_long) memset(total, 0, count * LANES * sizeof(double));
+    do {
+      vector sum[HELD] = {0};
+      for (size stop = is_long ? LEAST(k + RUN, end) : end; k < stop; k++) {
+        const vector *w = (const vector *)(W + c + S.indices[k] * tile.width);
+        fetch(count * VECTOR_BYTES, W + c, later[k] * tile.width * sizeof(real));
+        EACH_VECTOR sum[v] += S.entries[k] * w[v];
+      }
+      EACH_VECTOR ((vector *)y)[v] = sum[v];
+      if (is_long) move(count, y, total);
+    } while (k < end);
+    for (int t = 0; is_long && t < count * LANES; t++) y[t] = (real)total[t];
   }
 }
 
-INLINE void by_bands(const Sparse *S, size low, size rows, const Tile *tile, const real *W,
-                     const Sums *sums) {
-  memcpy(tile->cursors, S->starts + low, rows * sizeof(int32_t));
-  for (size j = 0; j < S->columns; j += tile->band) {
-    int32_t limit = (int32_t)(j + tile->band < S->columns ? j + tile->band : S->columns);
-    IN_PARTS(tile->width, band_part, S, low, rows, tile, limit, W, sums)
+/* A part of Z += S[low:low + rows]ᵀ·Y. A sum that is due is moved once its row of Z has come. */
+INLINE void scatter(int count, size c, Sparse S, size low, size rows, Tile tile, Sums sums) {
+  real *partial = (IS_SINGLE ? sums.partial : (real *)sums.Z) + c;
+  uint8_t *counts = IS_SINGLE ? sums.counts + c / (HELD * LANES) * S.columns : 0;
+  for (size i = 0; i < rows; i++) {
+    size end = S.starts[low + i + 1], due = -1;
+    const int32_t *later = later_indices(count, &S, end);
+    vector y[HELD];
+    EACH_VECTOR y[v] = ((const vector *)(tile.Y + i * tile.width + c))[v];
+    for (size k = S.starts[low + i]; k < end; k++) {
+      size j = S.indices[k];
+      real entry = S.entries[k];
+      vector *z = (vector *)(partial + j * tile.width);
+      fetch(count * VECTOR_BYTES, partial, later[k] * tile.width * sizeof(real));
+      EACH_VECTOR z[v] += entry * y[v];
+      if (IS_SINGLE && __builtin_expect(++counts[j] % RUN == 0, 0)) {
+        if (due >= 0) move(count, partial + due, sums.Z + c + due);
+        due = j * tile.width;
+        fetch(2 * count * VECTOR_BYTES, sums.Z + c, due * sizeof(double));
+      }
+    }
+    if (due >= 0) move(count, partial + due, sums.Z + c + due);
   }
 }
 
-/* The tile's Y = S[low:low + rows]·W */
-static __attribute__((nonnull, noinline)) void gather_tile(const Sparse *S, size low, size rows,
-                                                           const Tile *tile, const real *W) {
-  memset(tile->Y, 0, rows * tile->width * sizeof(real));
-  by_bands(S, low, rows, tile, W, 0);
+static __attribute__((noinline)) void gather_tile(const Sparse *S, size low, size rows,
+                                                  const Tile *tile, const real *W) {
+  IN_PARTS(tile->width, gather, *S, low, rows, *tile, W)
 }
 
-/* Z += S[low:low + rows]ᵀ·Y */
 static __attribute__((noinline)) void scatter_tile(const Sparse *S, size low, size rows,
                                                    const Tile *tile, const Sums *sums) {
-  by_bands(S, low, rows, tile, 0, sums);
+  IN_PARTS(tile->width, scatter, *S, low, rows, *tile, *sums)
 }
 
 static void add_partial(const Sums *sums, size j, size width) {
-  if (IS_SINGLE && sums->counts[j])
-    for (size t = j * width; t < (j + 1) * width; t++) sums->Z[t] += sums->partial[t];
+  for (size t = j * width; IS_SINGLE && t < (j + 1) * width; t++) sums->Z[t] += sums->partial[t];
 }
 
-#define LEAST(a, b) ((a) < (b) ? (a) : (b))
 #define EACH_TILE for (size low = 0, rows; (rows = LEAST(tile->height, S->rows - low)); low += rows)
 
 /* Y = S·W */

@@ -18,11 +18,8 @@ Array = np.ndarray[Any, np.dtype[Any]]
 
 # The longest sum that the twins leave in single precision.
 _SEQUENTIAL_TERMS = 64
-# The bytes of the dense rows that a band of columns needs: those that the first cache holds, and
-# the most for which bands pay. It takes this many entries of a row in each to hide their overhead.
-_LEAST_BAND, _MOST_BAND, _BAND_ENTRIES = 1 << 15, 1 << 18, 32
-# The rows of a tile that has bands, and of one that has not.
-_BANDED_ROWS, _WHOLE_ROWS = 512, 4096
+# The rows of a tile, and HELD in sparse.c.
+_TILE_ROWS, _HELD = 4096, 8
 _MOST_INDICES = np.iinfo(np.int32).max
 
 
@@ -46,24 +43,11 @@ class _Rows(ctypes.Structure):
 class _Tile(ctypes.Structure):
     """``Tile`` in sparse.c, for products of ``width`` columns."""
 
-    _fields_ = (
-        *((name, ctypes.c_int64) for name in ("width", "height", "band")),
-        *((name, ctypes.c_void_p) for name in ("Y", "cursors")),
-    )
+    _fields_ = (("width", ctypes.c_int64), ("height", ctypes.c_int64), ("Y", ctypes.c_void_p))
 
     def __init__(self, S: _Rows, width: int, dtype: np.dtype[Any]) -> None:
-        height, band = _tiling(S, width * dtype.itemsize)
-        height = max(1, min(height, S.rows))
-        self.arrays = zeros(height, width, dtype), np.zeros(height, np.int32)
-        super().__init__(width, height, band, *(array.ctypes.data for array in self.arrays))
-
-
-def _tiling(S: _Rows, row_bytes: int) -> tuple[int, int]:
-    """The rows of a tile, and the columns of a band."""
-    filled = _BAND_ENTRIES * S.rows * S.columns // max(1, S.stored)
-    band = max(1, _LEAST_BAND // row_bytes, filled, S.columns // _SEQUENTIAL_TERMS)
-    is_banded = band < S.columns and band * row_bytes <= _MOST_BAND
-    return (_BANDED_ROWS, band) if is_banded else (_WHOLE_ROWS, max(1, S.columns))
+        self.array = zeros(max(1, min(_TILE_ROWS, S.rows)), width, dtype)
+        super().__init__(width, len(self.array), self.array.ctypes.data)
 
 
 def _narrow(indices: Array) -> Array:
@@ -94,7 +78,8 @@ def _sums(Z: Array, dtype: np.dtype[Any]) -> tuple[Any, ...]:
     """The arguments for ``Sums`` in sparse.c."""
     if dtype == Z.dtype:
         return Z, None, None
-    return Z, zeros(len(Z), Z.shape[1], dtype), np.zeros(len(Z), np.uint8)
+    (n, width), held = Z.shape, _HELD * lanes(dtype)
+    return Z, zeros(n, width, dtype), np.zeros((-(-width // held), n), np.uint8)
 
 
 def times(S: Any, W: Array) -> Array:

@@ -24,4 +24,18 @@ enum { DONE, BAD_INPUT };
 
 /* For a function whose arguments are constants, so that its arrays can live in registers. */
 #define INLINE static inline __attribute__((always_inline))
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
 #define UNROLLED _Pragma("GCC unroll 32")
+#endif
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+
+/* The bytes in a line of the cache. */
+enum { LINE = 64 };
+
+/* Ask for bytes that are needed soon. Asking for a wrong address does no harm. */
+INLINE void fetch(int bytes, const void *array, uintptr_t offset) {
+  UNROLLED for (int b = 0; b < bytes; b += LINE)
+    __builtin_prefetch((void *)((uintptr_t)array + offset + b));
+}
