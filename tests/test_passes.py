@@ -144,6 +144,16 @@ def test_the_task_count_does_not_grow_with_the_blocks():
     assert (shares[0].start, shares[-1].stop) == (0, blocks)
 
 
+@pytest.mark.parametrize(
+    ("rows", "result_bytes", "tasks"), [(12_800, 10**6, 2), (12_800, 10**4, 6), (200_000, 10**6, 6)]
+)
+def test_a_brief_pass_with_a_large_result_has_one_task_for_each_core(rows, result_bytes, tasks):
+    from distla._engine.graph import share_out
+
+    matrix = distla.open_matrix(np.broadcast_to(np.float32(1), (rows, 2000)))
+    assert len(share_out(matrix, [range(16)], 2, result_bytes)) == tasks
+
+
 @pytest.mark.parametrize("method", ["tsqr", "auto"])
 def test_factors_stay_on_workers_that_share_no_folder(small_blocks, client, monkeypatch, method):
     monkeypatch.setattr(Workers, "unseen", lambda self, paths: {path: ["w"] for path in paths})

@@ -19,6 +19,7 @@ HEAVY = {
     *("dask.array", "dask.dataframe", "distributed", "pandas", "xarray", "anndata", "pyarrow"),
     *("h5py", "numba", "sklearn", "matplotlib", "bokeh", "rich", "aiohttp", "cryptography"),
     *("scipy.stats", "scipy.optimize", "scipy.sparse.linalg", "scipy.io"),
+    *("scipy.special", "scipy.fft"),
     *("numpy.f2py.crackfortran", "numpy.testing._private", "distla._report.page"),
 }
 

@@ -24,6 +24,9 @@ _FAN_IN, _LARGE_RESULT = 8, 8 * MB
 _WORKERS_PER_COPY, _FAN_OUT = 16, 8
 # Several tasks for each core let the others make up for a slow one.
 _TASKS_PER_CORE = 3
+# But a result over this size is dear to send. A core then gets only one task, unless it reads this
+# many times as much.
+_DEAR_RESULT, _BRIEF_PER_RESULT = MB // 4, 100
 # A task that would read more is split, to bound what a dead worker loses; but it reads this many
 # times the size of its result, so that saving that costs little.
 _TASK_BYTES, _READ_PER_RESULT = 2 * GB, 2000
@@ -120,7 +123,8 @@ def share_out(
         return evenly(runs, blocks, step)  # Dask hands a task all of its chunks at once
     size = A.nbytes * blocks // max(of, blocks, 1)
     by_size = size // max(_TASK_BYTES, _READ_PER_RESULT * result_bytes) // cores
-    wanted = max(by_size, 1 if result_bytes > _LARGE_RESULT else _TASKS_PER_CORE)
+    is_brief = result_bytes > _DEAR_RESULT and size < _BRIEF_PER_RESULT * result_bytes * cores
+    wanted = max(by_size, 1 if is_brief or result_bytes > _LARGE_RESULT else _TASKS_PER_CORE)
     return evenly(runs, cores * tasks_per_core(cores, wanted), step)
 
 

@@ -17,8 +17,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.linalg
+import scipy.linalg  # scipy.fft is loaded on first use
 
 from distla._kernels.blocks import Array, real
 from distla._kernels.random import generator

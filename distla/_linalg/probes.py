@@ -13,8 +13,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
-import scipy.special
+import scipy.linalg  # scipy.special is loaded on first use
 
 from distla._kernels.blocks import Array, adjoint
 

@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy  # it loads scipy.fft on first use
 
 from distla._kernels.blas import householder_qr
 from distla._kernels.blocks import Array, double, epsilon

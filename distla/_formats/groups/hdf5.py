@@ -248,6 +248,8 @@ class _Dataset(Stored):
 def _read(dataset: Any, box: Box, stored_type: bytes) -> Array:
     dtype, in_memory = types_of(stored_type)
     values, space = np.zeros(extent(box), dtype), dataset.get_space()
+    if dtype.kind in "iufc":  # get its pages now: h5py lets only one thread read at a time
+        values.fill(0)
     if values.size:
         space.select_hyperslab(tuple(span.start for span in box), extent(box))
         dataset.read(h5py.h5s.create_simple(extent(box)), space, values, in_memory)
