@@ -40,7 +40,9 @@ from distla._engine.checkpoint.receipts import Receipts
 from distla._engine.folder import Folder
 from distla._engine.resources import Resources
 from distla._engine.roster import Roster, clogged
+from distla._engine.rounds import _Round
 from distla._engine.threads import Threads
+from distla._engine.workers import Workers
 from distla._spread import spreading_by
 from distla._store.destination import saved_work
 from distla._tuning import TUNING
@@ -248,6 +250,52 @@ def test_a_death_and_a_stop_during_the_repeated_tasks(
     assert 0 < blocks <= 2, "blocks 22 and 23, of the task for 20 to 23"
     for R in (survived.R, resumed.R):
         np.testing.assert_allclose(R.T @ R, A.T @ A, atol=1e-14)
+
+
+@pytest.fixture(scope="module")
+def lone():
+    """Its nanny replaces a dead worker, under another address."""
+    with local_cluster(n_workers=1) as client:
+        yield client
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(TUNING, "late_seconds", 1.5)
+    monkeypatch.setattr(TUNING, "poll_seconds", 0.1)
+    monkeypatch.setattr("distla._engine.rounds._FIRST_TASK", 10**6)
+
+
+@pytest.mark.parametrize("is_shared", [True, False], ids=["stored", "held by the workers"])
+def test_a_pass_goes_on_when_all_its_workers_are_replaced(
+    tmp_path, path, lone, impatient, monkeypatch, is_shared
+):
+    options, place = {"method": "cholesky", "cache": False}, {"out": tmp_path / "out"}
+    if not is_shared:
+        monkeypatch.setattr(
+            Workers, "unseen", lambda _, paths: {p: ["w"] for p in paths if p != path}
+        )
+        place = {}
+    X = gaussian(*A.shape)
+    zarr.open_array(path)[:] = X
+    spring = at_pass(2, lambda: set_trap(path, 3, "SIGKILL"))
+    Q, R = distla.qr(Trapped.array(path), client=lone, progress=spring, **options, **place)
+    assert list(tmp_path.glob("A.zarr.c.3.0.*")), "the worker was killed"
+    np.testing.assert_allclose(lone.compute(Q).result() @ R, X, atol=1e-13)
+
+
+def test_a_block_that_kills_each_new_worker_ends_the_job(path, lone, impatient, monkeypatch):
+    monkeypatch.setattr("distla._engine.rounds._STRANDINGS", 1)
+    give_up = _Round.give_up
+
+    def set_again(round):
+        set_trap(path, 3, "SIGKILL")
+        give_up(round)
+
+    monkeypatch.setattr(_Round, "give_up", set_again)
+    set_trap(path, 3, "SIGKILL")
+    with pytest.raises(distla.RunError, match="died again and again"):
+        distla.qr(Trapped.array(path), mode="r", client=lone)
 
 
 def test_newcomers_get_work_within_the_pass_and_are_counted_at_the_next(path, monkeypatch):

@@ -4,6 +4,9 @@ A *round* is one graph. While tasks keep ending, Dask alone shares them out. Onc
 have waited too long for the rest, the round is given up. Its finished results are kept, its running
 tasks save what they have and stop, and the blocks that are left are cut anew for the next round.
 No result of a task that was given up is ever used, so each block counts once.
+
+A round is also given up if it is *stranded*: a worker was lost, and nothing runs. Dask leaves a
+task that once found no worker at all waiting for the one it was meant for, even if that is dead.
 """
 
 from __future__ import annotations
@@ -49,6 +52,12 @@ _SAVING_SECONDS = 2.0
 # With more workers than this, a look at them all is dear, and is taken less often.
 _POLLED_WORKERS = 1000
 _NAMED = 3
+# How often a pass may be stranded at one place. Dask lets a task kill as many workers.
+_STRANDINGS = 3
+_DYING = (
+    "Workers died again and again on the same task, most likely for lack of memory. "
+    "Give each worker more memory (--memory), or fewer threads."
+)
 
 
 @dataclass
@@ -62,6 +71,8 @@ class _Standing:
     #: It doubles with each round, so that a task that is merely long does end.
     patience: float = 1
     has_killed: bool = False
+    #: For each round that was stranded, the blocks that it had to do.
+    stranded: list[int] = field(default_factory=list)
 
 
 def see_through(
@@ -115,7 +126,8 @@ class _Round:
         #: The workers that hold the round up; and those with them whose tasks are to be stopped.
         self._late: set[str] = set()
         self._stopped: set[str] = set()
-        self._is_told, self._times_tasks = False, standing.usual is None
+        self._is_told = self._is_stranded = False
+        self._times_tasks = standing.usual is None
 
     def wait(self) -> bool:
         """Until the result is fetched, or the round is better given up."""
@@ -172,12 +184,17 @@ class _Round:
         cores = sum(worker["nthreads"] for worker in ready.values())
         is_idle = cores and 2 * sum(map(executing, ready.values())) <= cores
         has_grown = cores >= 2 * self._cores
-        usual = standing.usual
+        has_lost = not (self._work.arrays or self._threads.keys() <= present.keys())
+        quiet, usual = time.monotonic() - self._heard, standing.usual
+        if has_lost and ready and not (busy or away) and quiet > TUNING.late_seconds:
+            self._is_stranded = not self._futures[self._graph.root].done()
+        if self._is_stranded:
+            return True
         allowed = TUNING.late_seconds * (_FIRST_TASK if usual is None and not has_grown else 1)
         allowed = standing.patience * (allowed + _LATE_SHARE * (usual or 0))
         # A merge may be long. It is late only if it waits, as on an avoided worker after a death.
         is_waiting = not (busy or self._futures[self._graph.root].done())
-        is_late = (self._reading or is_waiting) and time.monotonic() - self._heard > allowed
+        is_late = (self._reading or is_waiting) and quiet > allowed
         if not (is_idle and (is_late or (away and not busy))):
             return False
         self._late, self._stopped = away | (set() if has_grown else busy), away | busy
@@ -193,15 +210,19 @@ class _Round:
 
     def give_up(self) -> None:
         roster, standing, own = self._roster, self._standing, self._graph
+        if self._is_stranded:
+            standing.stranded.append(left := sum(map(len, own.shares)) - own.done_before)
+            if standing.stranded.count(left) > _STRANDINGS:
+                raise RunError(_DYING)
         if self._late:
             _log.warning("Late: %s. The others take over its blocks.", self._names())
         self._present = self._present if self._stopped else roster.present()
-        standing.finished = self._within_reach()
+        standing.finished = self._within_reach() if self._work.can_repeat else {}
         self.close()
         in_background(partial(roster.client.run, process.stop, own.round, on_error="ignore"))
         roster.avoid(self._stopped, self._present)
         standing.late |= self._late
-        standing.patience *= 2
+        standing.patience *= 1 if self._is_stranded else 2
         deadline = time.monotonic() + min(_SAVING_SECONDS, TUNING.late_seconds)
         while self._stopped & roster.avoided() and time.monotonic() < deadline:
             time.sleep(_SAVING_SECONDS / 100)
@@ -225,10 +246,7 @@ class _Round:
         try:
             value = self._fetch.result()
         except KilledWorker as error:
-            raise RunError(
-                "Workers died again and again on the same task, most likely for lack of memory. "
-                "Give each worker more memory (--memory), or fewer threads."
-            ) from error
+            raise RunError(_DYING) from error
         except concurrent.futures.CancelledError as error:
             self._roster.check_open()
             raise RunError(f"The cluster dropped the job's tasks: {error}") from error
