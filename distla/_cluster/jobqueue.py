@@ -21,8 +21,8 @@ from distla._cluster.profile import Profile, read_profile
 from distla._cluster.scheduler import client_of, closing, wait_for_workers
 from distla._cluster.settings import configured, own_address, scheduler_options
 from distla._cluster.signals import keeping_handlers
+from distla._cluster.sizing import parse_bytes
 from distla._errors import InputError, RunError, require
-from distla._units import parse_bytes
 
 logger = logging.getLogger("distla")
 #: How long to wait for the first worker, and then for the rest. Late workers can still join.

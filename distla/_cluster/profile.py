@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Annotated, get_type_hints
 
 from distla._cluster.plain_yaml import options_from, read_mapping
-from distla._cluster.sizing import LEAST_WORKER, Shape
+from distla._cluster.sizing import LEAST_WORKER, Shape, parse_bytes
 from distla._cluster.slurm import Line, Time
 from distla._errors import InputError
 from distla._options import Count, Help
-from distla._units import format_bytes, parse_bytes
+from distla._units import format_bytes
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from distla._cluster.slurm import megabytes, memory_granted, step_memory
 from distla._errors import InputError
 from distla._machine import is_own_step, machine_cores, machine_memory
-from distla._units import MB, format_bytes, parse_bytes
+from distla._units import MB, format_bytes
 
 #: Python with NumPy, SciPy and Dask loaded takes most of this; Dask would kill a smaller worker.
 LEAST_WORKER = 200 * MB
@@ -99,3 +99,16 @@ def _granted_memory(counts: list[int]) -> list[int]:
     if not (per_node or per_cpu):
         per_cpu = machine_memory() // max(os.cpu_count() or 1, *counts)
     return [per_node or per_cpu * cpus for cpus in counts]
+
+
+def parse_bytes(size: str | int) -> int:
+    """Read a size such as ``2GB``, ``512 MiB`` or a number of bytes."""
+    from dask.utils import parse_bytes as parse
+
+    try:
+        count = parse(size) if any(character.isdigit() for character in str(size)) else 0
+    except (ValueError, OverflowError):
+        count = 0
+    if count <= 0:
+        raise InputError(f"{size!r} is not a memory size. Write it like 2GB or 512MiB.")
+    return count
