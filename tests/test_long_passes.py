@@ -15,6 +15,7 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -37,12 +38,11 @@ import distla
 from distla._engine import display, graph, progress
 from distla._engine.checkpoint.journal import latest_pass
 from distla._engine.checkpoint.receipts import Receipts
+from distla._engine.dispatch import Dispatcher
 from distla._engine.folder import Folder
 from distla._engine.resources import Resources
 from distla._engine.roster import Roster, clogged
-from distla._engine.rounds import _Round
 from distla._engine.threads import Threads
-from distla._engine.workers import Workers
 from distla._spread import spreading_by
 from distla._store.destination import saved_work
 from distla._tuning import TUNING
@@ -259,43 +259,52 @@ def lone():
         yield client
 
 
-@pytest.fixture
-def impatient(monkeypatch):
+@pytest.mark.parametrize("is_shared", [True, False], ids=["stored", "held by the workers"])
+def test_a_job_goes_on_when_all_its_workers_are_replaced(
+    tmp_path, path, lone, monkeypatch, is_shared
+):
+    options, place = {"method": "tsqr", "cache": False}, {"out": tmp_path / "out"}
+    if not is_shared:
+        monkeypatch.setattr(Dispatcher, "temporary_sinks", lambda *_: None)
+        place = {}
+    set_trap(path, 3, "SIGKILL")
+    kill = at_pass(2, partial(kill_workers, lone))
+    Q, R = distla.qr(Trapped.array(path), client=lone, progress=kill, **options, **place)
+    assert list(tmp_path.glob("A.zarr.c.3.0.*")), "the worker was killed within the first pass"
+    if not is_shared:
+        kill_workers(lone)
+    np.testing.assert_allclose(lone.compute(Q).result() @ R, A, atol=1e-14)
+
+
+def kill_workers(client):
+    pids = client.run(os.getpid)
+    for pid in pids.values():
+        os.kill(pid, signal.SIGKILL)
+    eventually(lambda: pids.keys().isdisjoint(client.nthreads()))
+
+
+def test_the_log_names_a_stopped_worker_that_has_no_others(path, lone, monkeypatch, caplog):
     monkeypatch.setattr(TUNING, "late_seconds", 1.5)
     monkeypatch.setattr(TUNING, "poll_seconds", 0.1)
-    monkeypatch.setattr("distla._engine.rounds._FIRST_TASK", 10**6)
+    lone.wait_for_workers(1)
+    set_trap(path, 3, "SIGSTOP")
+    line = f"No answer from the worker at {min(lone.nthreads())} on {os.uname().nodename}"
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(distla.qr, Trapped.array(path), mode="r", client=lone)
+        try:
+            eventually(lambda: list(Path(path).parent.glob("A.zarr.c.3.0.*")))
+            eventually(lambda: line in caplog.text)
+        finally:
+            release(path)
+    np.testing.assert_allclose(job.result().R.T @ job.result().R, A.T @ A, atol=1e-14)
 
 
-@pytest.mark.parametrize("is_shared", [True, False], ids=["stored", "held by the workers"])
-def test_a_pass_goes_on_when_all_its_workers_are_replaced(
-    tmp_path, path, lone, impatient, monkeypatch, is_shared
-):
-    options, place = {"method": "cholesky", "cache": False}, {"out": tmp_path / "out"}
-    if not is_shared:
-        monkeypatch.setattr(
-            Workers, "unseen", lambda _, paths: {p: ["w"] for p in paths if p != path}
-        )
-        place = {}
-    X = gaussian(*A.shape)
-    zarr.open_array(path)[:] = X
-    spring = at_pass(2, lambda: set_trap(path, 3, "SIGKILL"))
-    Q, R = distla.qr(Trapped.array(path), client=lone, progress=spring, **options, **place)
-    assert list(tmp_path.glob("A.zarr.c.3.0.*")), "the worker was killed"
-    np.testing.assert_allclose(lone.compute(Q).result() @ R, X, atol=1e-13)
-
-
-def test_a_block_that_kills_each_new_worker_ends_the_job(path, lone, impatient, monkeypatch):
-    monkeypatch.setattr("distla._engine.rounds._STRANDINGS", 1)
-    give_up = _Round.give_up
-
-    def set_again(round):
-        set_trap(path, 3, "SIGKILL")
-        give_up(round)
-
-    monkeypatch.setattr(_Round, "give_up", set_again)
-    set_trap(path, 3, "SIGKILL")
-    with pytest.raises(distla.RunError, match="died again and again"):
-        distla.qr(Trapped.array(path), mode="r", client=lone)
+def test_the_log_says_once_that_there_are_no_workers(monkeypatch, caplog):
+    monkeypatch.setattr(TUNING, "late_seconds", -1)
+    roster = Roster(None)
+    for _ in range(4):
+        roster.tell_of_silence({})
+    assert caplog.messages == ["The cluster has no workers. Waiting up to 10 min for one."]
 
 
 def test_newcomers_get_work_within_the_pass_and_are_counted_at_the_next(path, monkeypatch):

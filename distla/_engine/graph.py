@@ -72,6 +72,8 @@ class Work:
 class Graph:
     round: str = field(default_factory=lambda: uuid.uuid4().hex)
     nodes: dict[Any, Any] = field(default_factory=dict)
+    #: The first and the last task.
+    operands: Any = None
     root: Any = None
     #: The tasks that read, in row order; and those of them that have a receipt to start from.
     leaves: list[Any] = field(default_factory=list)
@@ -174,7 +176,8 @@ def build(work: Work, cores: int, workers: int, finished: Mapping[range, TaskRef
     ``shared`` is a node, which the scheduler can give out again if a worker dies.
     """
     graph, left = Graph(), _without(work.runs, finished)
-    copies = [graph.add("operands", 0, _same, DataNode(None, work.shared))]
+    graph.operands = graph.add("operands", 0, _same, DataNode(None, work.shared))
+    copies = [graph.operands]
     for i in range(1, count := math.ceil(workers / _WORKERS_PER_COPY)):
         copies.append(graph.add("copy", i / count, _same, TaskRef(copies[(i - 1) // _FAN_OUT])))
 

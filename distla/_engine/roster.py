@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import concurrent.futures
+import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -13,10 +15,13 @@ from distributed import Client, Future
 
 from distla._errors import RunError
 from distla._tuning import TUNING
+from distla._units import format_duration
 
+_log = logging.getLogger("distla")
 # A worker that is behind the others' heartbeats gets this much more for each worker there is,
 # since Dask spaces them out on a large cluster.
 _SILENCE_PER_WORKER = 0.01
+_NAMED = 3
 _CLOSED = "The Dask client is closed, or has lost its scheduler."
 
 
@@ -28,6 +33,7 @@ class Roster:
         #: The node of each worker that has said it.
         self.nodes: dict[str, str] = {}
         self._probes: dict[str, list[Future]] = {}
+        self._heartbeat, self._silent_since = -1.0, math.inf
 
     def present(self) -> dict[str, Any]:
         """All that the scheduler knows of each worker."""
@@ -61,14 +67,32 @@ class Roster:
             probe = partial(self.client.submit, int, workers=[worker], pure=False)
             self._probes[worker] = [probe() for _ in range(present[worker]["nthreads"])]
 
-    def name(self, worker: str, present: dict[str, Any]) -> str:
-        return f"{worker} on {self.nodes.get(worker) or present[worker]['host']}"
+    def names(self, workers: Iterable[str], present: dict[str, Any]) -> str:
+        names = [f"{w} on {self.nodes.get(w) or present[w]['host']}" for w in sorted(workers)]
+        more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+        return f"the worker{'s' * (len(names) > 1)} at {', '.join(names[:_NAMED])}{more}"
+
+    def tell_of_silence(self, present: dict[str, Any]) -> None:
+        """Say once that no worker at all has been heard from, since nobody can take over."""
+        if (latest := _latest_heartbeat(present)) != self._heartbeat:
+            self._heartbeat, self._silent_since = latest, time.monotonic()
+        elif time.monotonic() - self._silent_since > TUNING.late_seconds:
+            self._silent_since = math.inf
+            if present:
+                _log.warning("No answer from %s. Waiting.", self.names(present, present))
+            else:
+                wait = format_duration(TUNING.workerless_seconds)
+                _log.warning("The cluster has no workers. Waiting up to %s for one.", wait)
+
+
+def _latest_heartbeat(present: dict[str, Any]) -> float:
+    return max((worker["last_seen"] for worker in present.values()), default=0)
 
 
 def silent(present: dict[str, Any], patience: float = 1) -> set[str]:
     """The workers whose heartbeats have stopped. Only the others' tell that: the scheduler itself
     may have been held up."""
-    latest = max((worker["last_seen"] for worker in present.values()), default=0)
+    latest = _latest_heartbeat(present)
     allowed = patience * (TUNING.late_seconds + _SILENCE_PER_WORKER * len(present))
     return {address for address, w in present.items() if latest - w["last_seen"] > allowed}
 

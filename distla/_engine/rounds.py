@@ -4,9 +4,6 @@ A *round* is one graph. While tasks keep ending, Dask alone shares them out. Onc
 have waited too long for the rest, the round is given up. Its finished results are kept, its running
 tasks save what they have and stop, and the blocks that are left are cut anew for the next round.
 No result of a task that was given up is ever used, so each block counts once.
-
-A round is also given up if it is *stranded*: a worker was lost, and nothing runs. Dask leaves a
-task that once found no worker at all waiting for the one it was meant for, even if that is dead.
 """
 
 from __future__ import annotations
@@ -51,13 +48,6 @@ _FIRST_TASK = 60
 _SAVING_SECONDS = 2.0
 # With more workers than this, a look at them all is dear, and is taken less often.
 _POLLED_WORKERS = 1000
-_NAMED = 3
-# How often a pass may be stranded at one place. Dask lets a task kill as many workers.
-_STRANDINGS = 3
-_DYING = (
-    "Workers died again and again on the same task, most likely for lack of memory. "
-    "Give each worker more memory (--memory), or fewer threads."
-)
 
 
 @dataclass
@@ -71,8 +61,6 @@ class _Standing:
     #: It doubles with each round, so that a task that is merely long does end.
     patience: float = 1
     has_killed: bool = False
-    #: For each round that was stranded, the blocks that it had to do.
-    stranded: list[int] = field(default_factory=list)
 
 
 def see_through(
@@ -111,6 +99,10 @@ class _Round:
         roster.check_open()
         keys = list(dict.fromkeys([*own.leaves, *own.merged, *own.held, own.root]))
         keys = [key for key in keys if key in own.nodes]
+        if not roster.avoided():
+            # If all workers die, Dask keeps a ready task for its home, though that never returns.
+            # Only this one is ready then.
+            del own.places[own.operands]
         with large_graphs():
             futures = roster.client.get(_layered(work, own, line), keys, sync=False) if keys else []
         #: Of each task whose result is still needed, so that a later round could start from it.
@@ -126,8 +118,7 @@ class _Round:
         #: The workers that hold the round up; and those with them whose tasks are to be stopped.
         self._late: set[str] = set()
         self._stopped: set[str] = set()
-        self._is_told = self._is_stranded = False
-        self._times_tasks = standing.usual is None
+        self._is_told, self._times_tasks = False, standing.usual is None
 
     def wait(self) -> bool:
         """Until the result is fetched, or the round is better given up."""
@@ -139,6 +130,7 @@ class _Round:
                 awaited.discard(key := self._ended.get(timeout=poll))
             except queue.Empty:
                 self._present = self._roster.present()
+                self._roster.tell_of_silence(self._present)
                 self._tally.update(tally.of_workers(own.round, self._present.values()))
                 if self._is_held_up():
                     return False
@@ -184,17 +176,14 @@ class _Round:
         cores = sum(worker["nthreads"] for worker in ready.values())
         is_idle = cores and 2 * sum(map(executing, ready.values())) <= cores
         has_grown = cores >= 2 * self._cores
-        has_lost = not (self._work.arrays or self._threads.keys() <= present.keys())
-        quiet, usual = time.monotonic() - self._heard, standing.usual
-        if has_lost and ready and not (busy or away) and quiet > TUNING.late_seconds:
-            self._is_stranded = not self._futures[self._graph.root].done()
-        if self._is_stranded:
-            return True
-        allowed = TUNING.late_seconds * (_FIRST_TASK if usual is None and not has_grown else 1)
+        is_stranded = not (busy or self._threads.keys() <= present.keys())
+        usual = standing.usual
+        is_first = usual is None and not (has_grown or is_stranded)
+        allowed = TUNING.late_seconds * (_FIRST_TASK if is_first else 1)
         allowed = standing.patience * (allowed + _LATE_SHARE * (usual or 0))
         # A merge may be long. It is late only if it waits, as on an avoided worker after a death.
         is_waiting = not (busy or self._futures[self._graph.root].done())
-        is_late = (self._reading or is_waiting) and quiet > allowed
+        is_late = (self._reading or is_waiting) and time.monotonic() - self._heard > allowed
         if not (is_idle and (is_late or (away and not busy))):
             return False
         self._late, self._stopped = away | (set() if has_grown else busy), away | busy
@@ -204,25 +193,19 @@ class _Round:
         return self._work.can_repeat
 
     def _names(self) -> str:
-        names = [self._roster.name(worker, self._present) for worker in sorted(self._late)]
-        more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-        return f"the worker{'s' * (len(names) > 1)} at {', '.join(names[:_NAMED])}{more}"
+        return self._roster.names(self._late, self._present)
 
     def give_up(self) -> None:
         roster, standing, own = self._roster, self._standing, self._graph
-        if self._is_stranded:
-            standing.stranded.append(left := sum(map(len, own.shares)) - own.done_before)
-            if standing.stranded.count(left) > _STRANDINGS:
-                raise RunError(_DYING)
         if self._late:
             _log.warning("Late: %s. The others take over its blocks.", self._names())
         self._present = self._present if self._stopped else roster.present()
-        standing.finished = self._within_reach() if self._work.can_repeat else {}
+        standing.finished = self._within_reach()
         self.close()
         in_background(partial(roster.client.run, process.stop, own.round, on_error="ignore"))
         roster.avoid(self._stopped, self._present)
         standing.late |= self._late
-        standing.patience *= 1 if self._is_stranded else 2
+        standing.patience *= 2
         deadline = time.monotonic() + min(_SAVING_SECONDS, TUNING.late_seconds)
         while self._stopped & roster.avoided() and time.monotonic() < deadline:
             time.sleep(_SAVING_SECONDS / 100)
@@ -246,7 +229,11 @@ class _Round:
         try:
             value = self._fetch.result()
         except KilledWorker as error:
-            raise RunError(_DYING) from error
+            raise RunError(
+                "Workers died again and again on the same task, most likely for lack of memory. "
+                "Give each worker more memory (--memory), or fewer threads. If something else "
+                "ended them, such as preemption, run the job again."
+            ) from error
         except concurrent.futures.CancelledError as error:
             self._roster.check_open()
             raise RunError(f"The cluster dropped the job's tasks: {error}") from error

@@ -39,6 +39,7 @@ class Workers:
         if not workers:  # an adaptive cluster starts workers only when it has a task
             first_task, since = client.submit(int, pure=False), time.monotonic()
             while not (workers := self._roster.present()):
+                self._roster.tell_of_silence(workers)
                 check_stall(workers, since)
                 time.sleep(0.1)
             del first_task
