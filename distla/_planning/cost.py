@@ -20,9 +20,9 @@ _DISK_BYTE, _CACHED_BYTE, _CACHED = 30.0, 8.0, 2 * GB
 #: How many times slower than in a matrix product a flop is in Householder QR.
 HOUSEHOLDER = 2.5
 # The same in a product with a narrow block.
-_NARROW = 1.3
+_NARROW = 1.1
 # A sparse power step: each nonzero, and each of its products in float64, compiled and by the twin.
-_NONZERO, _COMPILED_TERM, _TWIN_TERM = 150.0, 22.0, 60.0
+_NONZERO, _COMPILED_TERM, _TWIN_TERM = 200.0, 14.0, 60.0
 # An entry that is only copied, cast or added.
 _ENTRY = 40.0
 # An entry in one step of ``prepare``.
