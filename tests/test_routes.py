@@ -16,6 +16,7 @@ from test_pca import stop_in
 
 import distla
 from distla._planning import cost
+from distla._planning.low_rank import LowRank
 from distla._tuning import TUNING
 
 
@@ -134,6 +135,16 @@ def test_two_reads_tell_log_counts_from_a_flat_spectrum(excesses, switches):
     rule = StoppingRule(basis=None, target=None, accuracy=None, krylov_block=None)
     rule._excesses = excesses
     assert (rule.passes_left >= 9) == switches
+
+
+def test_a_tolerance_that_is_met_is_not_handed_to_the_direct_route(monkeypatch):
+    """The direct route costs as much as a read and a half, from the second read on."""
+    A, reads = planted(3000, 1200, np.arange(1, 1201) ** -0.5), iter([10**6])
+    monkeypatch.setattr(LowRank, "choose", lambda *_: "krylov")
+    monkeypatch.setattr(cost, "krylov", lambda *given: given[5])
+    monkeypatch.setattr(cost, "direct", lambda *_: next(reads, 1.5))
+    report = distla.svd(A, tol=0.56, seed=0).report
+    assert (report.method, report.passes) == ("krylov", 4)
 
 
 def test_the_plan_of_a_job_that_will_be_refused_says_so(tmp_path):

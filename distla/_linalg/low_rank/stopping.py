@@ -87,7 +87,11 @@ class StoppingRule:
         """A forecast, if the errors go on falling as they have."""
         series = zip(*self._excesses, strict=True)
         left = max(map(passes_to_converge, series), default=passes_to_converge([]))
-        return math.ceil(_EARLY_FORECAST * left) if len(self._excesses) == 2 else left
+        if len(self._excesses) == 2:
+            return math.ceil(_EARLY_FORECAST * left)
+        # The read that first met a tolerance was one of those foreseen, unless vectors must follow.
+        is_met = len(self._excesses) == 1 and self.rank not in (None, self.target.rank)
+        return left - (is_met and not self.accuracy.concerns_vectors)
 
     def more_random(self) -> int:
         """The random columns that the next block needs, to find what a sample missed."""
